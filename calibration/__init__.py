@@ -1,0 +1,1 @@
+"""Private: from raw IQ to channel snapshots."""

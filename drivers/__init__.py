@@ -1,0 +1,1 @@
+"""Radios behind one interface, and the exchange of pilots between them."""

@@ -1,0 +1,1 @@
+"""Private: from channel snapshots to poses and clocks. Arrays in, estimates out, no I/O."""

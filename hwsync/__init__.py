@@ -1,0 +1,1 @@
+"""Position, orientation and clock offset of distributed antenna arrays."""

@@ -1,0 +1,1 @@
+"""Private: the shared model. It imports no other part of hwsync."""

@@ -1,0 +1,117 @@
+"""What the estimator reports."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+Status = Literal["ok", "ambiguous", "poor_fit", "undetermined"]
+LinkState = Literal["used", "blocked", "no_signal", "unused"]
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    """Another solution for an aperture that fits about as well as the reported one.
+
+    Attributes:
+        log_likelihood_gap: How much worse it fits, as a natural logarithm.
+    """
+
+    position_m: np.ndarray | None
+    orientation_deg: np.ndarray | None
+    clock_offset_s: float | None
+    log_likelihood_gap: float
+
+
+@dataclass(frozen=True, eq=False)
+class ApertureEstimate:
+    """One aperture in one snapshot. A quantity that the data do not fix is None.
+
+    Attributes:
+        position_m: World frame, shape (3,).
+        orientation_deg: [yaw, pitch, roll]. None also for a single element.
+        clock_offset_s: Positive when the aperture's clock is ahead.
+        covariance: Shape (7, 7), over world position (m), a rotation vector in the aperture's
+            local frame (rad) and clock offset (s). Zero for what is known. For a quantity that
+            is None it holds the spread of the prior, so that no variance reads as certainty.
+        reason: Why the status is not "ok", with the remedy.
+        phase_offset_rad: Coherent estimates only, with its standard deviation.
+        velocity_m_per_s: Tracked estimates only; world frame, shape (3,).
+        clock_drift_s_per_s: Tracked estimates only; 1e-6 is one part per million.
+    """
+
+    status: Status
+    position_m: np.ndarray | None
+    orientation_deg: np.ndarray | None
+    clock_offset_s: float | None
+    covariance: np.ndarray
+    reason: str | None = None
+    alternatives: tuple[Alternative, ...] = ()
+    phase_offset_rad: float | None = None
+    phase_offset_std_rad: float | None = None
+    velocity_m_per_s: np.ndarray | None = None
+    clock_drift_s_per_s: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class LinkFit:
+    """How one link agrees with the estimate.
+
+    Attributes:
+        state: "used"; "blocked" when it carries signal but no direct path where the other links
+            put one; "no_signal" when it holds only noise; "unused" when it is invalid or joins
+            two fully known apertures.
+        snr_db: Of the direct path, per channel entry.
+        direct_fraction: The share of the link's energy that the direct path explains, 0 to 1.
+        paths: How many paths were fitted, the direct one included.
+        range_m: Distance between the two apertures' origins, with its standard deviation.
+    """
+
+    rx: str
+    tx: str
+    state: LinkState
+    snr_db: float | None = None
+    direct_fraction: float | None = None
+    paths: int = 0
+    range_m: float | None = None
+    range_std_m: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """The beliefs after one round of message passing or refinement.
+
+    Attributes:
+        stage: A short label, such as "particles" or "refinement".
+        log_likelihood: Of the best hypothesis, against noise alone; comparable within a stage.
+        states: By aperture, shape (7,): position (m), [yaw, pitch, roll] (deg), clock offset (s).
+        spread_m: By aperture, the RMS spread of its belief about its position.
+    """
+
+    stage: str
+    log_likelihood: float
+    states: dict[str, np.ndarray]
+    spread_m: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class SnapshotEstimate:
+    """Every aperture that has an unknown, in one snapshot.
+
+    Attributes:
+        notes: Sentences for the user that concern no single aperture's status.
+        coherent: Whether carrier-phase integers were fixed; None when that was not asked for.
+        history: How the beliefs converged.
+    """
+
+    apertures: dict[str, ApertureEstimate]
+    links: tuple[LinkFit, ...] = ()
+    time_s: float | None = None
+    notes: tuple[str, ...] = ()
+    coherent: bool | None = None
+    history: tuple[Iteration, ...] = field(default=(), repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """Whether every aperture's status is "ok"."""
+        return all(aperture.status == "ok" for aperture in self.apertures.values())

@@ -1,0 +1,1 @@
+"""Private: file layouts, safe writing, import and export."""
