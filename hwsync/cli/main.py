@@ -1,0 +1,129 @@
+"""The `hwsync` program: finds the command, and turns each failure into one message."""
+
+import contextlib
+import importlib
+import importlib.util
+import io
+import logging
+import signal
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from hwsync._version import __version__
+from hwsync.cli import terminal
+from hwsync.model.errors import HwsyncError, InputError
+
+# Each is a module of this package that defines `command`.
+SECTIONS = {
+    "Start here": ("demo", "init"),
+    "Measure": ("doctor", "capture", "solve", "calibrate", "estimate", "run", "beamform"),
+    "Files": ("report", "info", "import", "export"),
+    "Plan": ("bound", "evaluate"),
+}
+_WRONG_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
+
+
+class Commands(click.Group):
+    """Imports a command only when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        names = [name for section in SECTIONS.values() for name in section]
+        return [name for name in names if importlib.util.find_spec(_module(name))]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return importlib.import_module(_module(cmd_name)).command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, names in SECTIONS.items():
+            rows = [
+                (name.ljust(9), command.get_short_help_str(formatter.width - 14))
+                for name in names
+                if (command := self.get_command(ctx, name))
+            ]
+            if rows:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _messages_on_standard_error(), _one_message():
+            return super().invoke(ctx)
+
+
+def _module(name: str) -> str:
+    return "hwsync.cli.import_" if name == "import" else f"hwsync.cli.{name}"
+
+
+@contextlib.contextmanager
+def _one_message() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise  # click leaves quietly, as `hwsync estimate FILE | head` expects
+    except HwsyncError as error:
+        _fail(str(error), error.exit_status)
+    except OSError as error:
+        where = "" if error.filename is None else f"{error.filename}: "
+        kind = InputError if isinstance(error, _WRONG_PATH) else HwsyncError
+        _fail(f"{where}{error.strerror or error}", kind.exit_status)
+    except MemoryError:
+        _fail("Out of memory. Use fewer jobs, or fewer elements or bins.", HwsyncError.exit_status)
+    except KeyboardInterrupt:
+        terminal.say("Interrupted.")
+        sys.exit(128 + signal.SIGINT)
+
+
+def _fail(message: str, exit_status: int) -> None:
+    terminal.say(f"Error: {message}")
+    sys.exit(exit_status)
+
+
+class _StandardErrorHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        terminal.say(prefix + record.getMessage())
+
+
+@contextlib.contextmanager
+def _messages_on_standard_error() -> Iterator[None]:
+    logger, handler = logging.getLogger("hwsync"), _StandardErrorHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="hwsync")
+def cli() -> None:
+    """Find where antenna arrays stand, how they are turned and how far their clocks are off.
+
+    \b
+    Examples:
+      hwsync demo
+      hwsync init lab.toml
+      hwsync capture lab.toml -o raw.h5
+      hwsync calibrate raw.h5 -o snapshots.h5
+      hwsync estimate snapshots.h5
+
+    Exit status: 0 done; 1 a device or the system failed; 2 bad input; 3 done, but some estimate
+    is not ok.
+    """
+
+
+def main() -> None:
+    """The console script."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name in a script that the terminal cannot encode must not cost the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # Unwind as for Ctrl-C, so that transmitters stop and files close.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    cli(prog_name="hwsync")

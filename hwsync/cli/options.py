@@ -1,0 +1,41 @@
+"""Arguments and options that mean the same in every command."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+# Paths are checked where they are opened, so that the Python API gives the same messages.
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def output(metavar: str, help: str, **settings: Any) -> Callable[[Any], Any]:
+    """`-o`, passed as `output`. It is required unless it has a `default`, which may be None."""
+    settings.setdefault("required", "default" not in settings)
+    return click.option(
+        "-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings
+    )
+
+
+force = click.option("--force", is_flag=True, help="Replace output that exists.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+seed = click.option(
+    "--seed",
+    type=click.IntRange(0, 2**63 - 1),
+    default=0,
+    metavar="N",
+    help="Seed of the random numbers, 0 unless given. The same seed gives the same result.",
+)
+jobs = click.option(
+    "--jobs",
+    type=click.IntRange(min=1),
+    default=1,
+    metavar="N",
+    help="Work in N processes. The result does not depend on N.",
+)
+scheduler = click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Work on the Dask cluster whose scheduler listens there, such as tcp://HOST:8786.",
+)

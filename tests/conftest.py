@@ -1,0 +1,25 @@
+"""Fixtures that every test folder may use."""
+
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from hwsync.cli.main import cli
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def hwsync_cli():
+    """Runs `hwsync ARGUMENTS` in this process. An exception that would be a traceback is raised."""
+    return lambda *arguments: CliRunner().invoke(
+        cli, list(map(str, arguments)), catch_exceptions=False, prog_name="hwsync"
+    )
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the measured data sets are not in ../shared/data")
+    return SHARED_DATA
