@@ -1,0 +1,1 @@
+"""Private: results as one HTML page that works offline."""

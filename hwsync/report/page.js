@@ -1,0 +1,48 @@
+"use strict";
+
+const axis = {
+  gridcolor: "#e8ebef", linecolor: "#b8c0ca", zeroline: false, automargin: true,
+  exponentformat: "power", title: { standoff: 8 },
+};
+const template = {
+  layout: {
+    font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#1f2933" },
+    title: { font: { size: 14 }, x: 0.5 },
+    colorway: ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a"],
+    margin: { l: 56, r: 20, t: 44, b: 44 },
+    xaxis: axis,
+    yaxis: axis,
+  },
+};
+const config = {
+  responsive: true, displaylogo: false, showSendToCloud: false,
+  modeBarButtonsToRemove: ["sendChartToCloud", "select2d", "lasso2d"],
+};
+
+async function draw(figure) {
+  if (figure.dataset.state) return Plotly.Plots.resize(figure.lastElementChild);
+  figure.dataset.state = "drawing";
+  const { data, layout = {} } = JSON.parse(figure.firstElementChild.textContent);
+  const plot = figure.lastElementChild;
+  plot.style.height = `${layout.height ?? 340}px`;
+  await Plotly.newPlot(plot, data, { ...layout, template }, config);
+  figure.dataset.state = "drawn";
+}
+
+// Hidden figures are drawn when first shown: they have no size before, and there may be hundreds.
+function drawVisible(parent) {
+  const figures = [...parent.querySelectorAll("figure")].filter((f) => !f.closest("[hidden]"));
+  return Promise.all(figures.map(draw));
+}
+
+for (const choice of document.querySelectorAll(".choice")) {
+  const select = choice.querySelector("select");
+  const groups = choice.querySelectorAll(".group");
+  const show = () => groups.forEach((group, n) => (group.hidden = n !== select.selectedIndex));
+  select.addEventListener("change", () => {
+    show();
+    drawVisible(choice);
+  });
+  show();
+}
+drawVisible(document).then(() => (document.body.dataset.state = "drawn"));
