@@ -1,4 +1,4 @@
-"""Fixtures that every test folder may use."""
+"""Options and fixtures that every test folder may use."""
 
 from pathlib import Path
 
@@ -8,6 +8,14 @@ from click.testing import CliRunner
 from hwsync.cli.main import cli
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--radio-setup",
+        metavar="SETUP",
+        help="run the driver contract on the real radios of this setup; they transmit",
+    )
 
 
 @pytest.fixture(scope="session")

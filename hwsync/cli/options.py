@@ -20,6 +20,7 @@ def output(metavar: str, help: str, **settings: Any) -> Callable[[Any], Any]:
 
 force = click.option("--force", is_flag=True, help="Replace output that exists.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+room = click.option("--room", is_flag=True, help="Simulate walls that reflect, and a blocked link.")
 seed = click.option(
     "--seed",
     type=click.IntRange(0, 2**63 - 1),
