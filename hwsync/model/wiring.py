@@ -1,0 +1,24 @@
+"""Which radio channel reaches which port of an aperture."""
+
+import numpy as np
+
+from hwsync.model.errors import InputError
+from hwsync.model.setup import Setup
+
+
+def port_map(setup: Setup, name: str) -> np.ndarray:
+    """The port of each radio channel, shape (switch state, channel).
+
+    The ports are the elements. A reference channel is the last channel and the last port.
+    """
+    radio = setup.apertures[name].radio
+    count = len(setup.elements_m(name))
+    ports = np.array(radio.switch.elements) if radio and radio.switch else np.arange(count)[None]
+    if set(ports.flat) != set(range(count)) or any(len(set(row)) < len(row) for row in ports):
+        raise InputError(
+            f"apertures.{name}.radio.switch.elements must reach each of the elements 0 to "
+            f"{count - 1} and no other, and none twice in one state."
+        )
+    if radio and radio.reference_channel:
+        ports = np.column_stack([ports, np.full(len(ports), count)])
+    return ports
