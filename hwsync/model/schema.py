@@ -1,11 +1,61 @@
 """What every table of a setup has in common."""
 
-from pydantic import BaseModel, ConfigDict
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic_core import PydanticCustomError
+
+from hwsync.model.limits import MAX_CLOCK_OFFSET_S, MAX_DISTANCE_M
+
+
+def _beside_setup(path: str, info: ValidationInfo) -> str:
+    folder = (info.context or {}).get("folder")
+    return str(Path(folder, Path(path).expanduser())) if folder else path
+
 
 Vector = tuple[float, float, float]
+Metres = Annotated[float, Field(ge=-MAX_DISTANCE_M, le=MAX_DISTANCE_M)]
+Coordinates = tuple[Metres, Metres, Metres]
+Degrees = Annotated[float, Field(ge=-720, le=720)]
+Orientation = tuple[Degrees, Degrees, Degrees]
+ClockOffset = Annotated[float, Field(ge=-MAX_CLOCK_OFFSET_S, le=MAX_CLOCK_OFFSET_S)]
+# A file's name. In a setup file it is relative to that file's folder.
+SetupPath = Annotated[str, Field(pattern=r"^[^\x00]+$"), AfterValidator(_beside_setup)]
 
 
 class Table(BaseModel):
     """A TOML table that refuses unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        # Ahead of the fields, or a mistyped key would be reported as a missing one.
+        if isinstance(table, dict) and cls.model_config.get("extra") == "forbid":
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in table:
+                if key not in known:
+                    context = {"key": str(key), "known": known}
+                    raise PydanticCustomError("unknown_key", "unknown key {key}", context)
+        return table
+
+
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    """The choice that `word` most likely was meant to be, if any is near."""
+    folded = {choice.casefold(): choice for choice in choices}
+    word = word.strip().casefold()
+    near = difflib.get_close_matches(word, folded, n=1, cutoff=0.65)
+    near += [choice for choice in folded if word and choice.startswith(word)]
+    return folded[near[0]] if near else None
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest choice, or else lists them."""
+    choices = list(choices)
+    if match := closest(word, choices):
+        return f"Did you mean {match}?"
+    return f"Choose from {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}."

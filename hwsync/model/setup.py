@@ -1,31 +1,73 @@
 """The setup: the apertures, what is known of each, and bounds on the rest."""
 
-from typing import Literal
+import itertools
+import unicodedata
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from pydantic import Field, field_validator, model_validator
 
+from hwsync.model import limits
 from hwsync.model.geometry import SPEED_OF_LIGHT, rectangular_elements
-from hwsync.model.hardware import Pilots, RadioSetup
-from hwsync.model.schema import Table, Vector
+from hwsync.model.hardware import CaptureSetup, Pilots, RadioSetup, ReferenceSetup
+from hwsync.model.schema import ClockOffset, Coordinates, Orientation, Table, suggest
 from hwsync.model.simulation import Simulation
+
+Count = Annotated[int, Field(ge=1)]
 
 
 class ArrayLayout(Table):
     """A rectangular grid, or element positions in the array's local frame."""
 
-    columns: int | None = None
-    rows: int | None = None
-    spacing_wavelengths: float | None = None
-    elements_m: tuple[Vector, ...] | None = None
+    columns: Count | None = None
+    rows: Count | None = None
+    spacing_wavelengths: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
+    elements_m: tuple[Coordinates, ...] | None = None
+
+    @property
+    def element_count(self) -> int:
+        """How many antennas the array has."""
+        if self.elements_m is not None:
+            return len(self.elements_m)
+        return (self.columns or 0) * (self.rows or 0)
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        grid = ("columns", "rows", "spacing_wavelengths")
+        missing = [key for key in grid if getattr(self, key) is None]
+        forms = "Give columns, rows and spacing_wavelengths, or elements_m alone."
+        if self.elements_m is not None and len(missing) < len(grid):
+            raise ValueError(f"mixes the two forms of an array. {forms}")
+        if self.elements_m is None and missing:
+            raise ValueError(f"lacks {missing[0]}. {forms}")
+        if not 1 <= self.element_count <= limits.MAX_ELEMENTS:
+            raise ValueError(
+                f"has {self.element_count:,} elements; the limit is 1 to {limits.MAX_ELEMENTS:,}."
+            )
+        return self
 
 
 class Prior(Table):
     """Bounds on the unknowns. Equal bounds fix a coordinate; a missing bound is open."""
 
-    position_min_m: Vector | None = None
-    position_max_m: Vector | None = None
-    clock_offset_min_s: float | None = None
-    clock_offset_max_s: float | None = None
+    position_min_m: Coordinates | None = None
+    position_max_m: Coordinates | None = None
+    clock_offset_min_s: ClockOffset | None = None
+    clock_offset_max_s: ClockOffset | None = None
+
+    def crossed(self) -> str | None:
+        """Which lower bound lies above its upper one, if any does."""
+        if self.position_min_m and self.position_max_m:
+            for axis, low, high in zip(
+                "xyz", self.position_min_m, self.position_max_m, strict=True
+            ):
+                if low > high:
+                    return f"position_min_m lies above position_max_m in {axis} ({low} > {high})"
+        earliest, latest = self.clock_offset_min_s, self.clock_offset_max_s
+        if earliest is not None and latest is not None and earliest > latest:
+            return f"clock_offset_min_s lies above clock_offset_max_s ({earliest} > {latest})"
+        return None
 
 
 class Aperture(Table):
@@ -33,9 +75,9 @@ class Aperture(Table):
 
     array: ArrayLayout
     pattern: Literal["front", "isotropic"] = "front"
-    position_m: Vector | None = None
-    orientation_deg: Vector | None = None
-    clock_offset_s: float | None = None
+    position_m: Coordinates | None = None
+    orientation_deg: Orientation | None = None
+    clock_offset_s: ClockOffset | None = None
     phase_offset_rad: float | None = None
     prior: Prior = Prior()
     radio: RadioSetup | None = None
@@ -48,7 +90,13 @@ class Setup(Table):
     apertures: dict[str, Aperture]
     prior: Prior = Prior()
     pilots: Pilots = Pilots()
+    capture: CaptureSetup = CaptureSetup()
+    reference: ReferenceSetup = ReferenceSetup()
     simulation: Simulation | None = None
+
+    def element_count(self, name: str) -> int:
+        """How many antennas an aperture has."""
+        return self.apertures[name].array.element_count
 
     def elements_m(self, name: str) -> np.ndarray:
         """Local positions of an aperture's elements, shape (element, 3)."""
@@ -63,3 +111,57 @@ class Setup(Table):
         """The shared prior, overridden key by key by the aperture's own."""
         own = self.apertures[name].prior.model_dump(exclude_none=True)
         return self.prior.model_copy(update=own)
+
+    @field_validator("carrier_hz")
+    @classmethod
+    def _check_carrier(cls, carrier_hz: float) -> float:
+        if 0 < carrier_hz < limits.MIN_FREQUENCY_HZ:
+            unit, power = ("GHz", 9) if carrier_hz < 400 else ("MHz", 6)
+            raise ValueError(
+                f"is {carrier_hz:.10g}, which looks like {unit}. "
+                f"Give it in Hz: {carrier_hz:.10g}e{power}."
+            )
+        if not limits.MIN_FREQUENCY_HZ <= carrier_hz <= limits.MAX_FREQUENCY_HZ:
+            raise ValueError(f"is {carrier_hz:g}. Give it in Hz, from 1 MHz to 10 THz.")
+        return carrier_hz
+
+    @field_validator("apertures")
+    @classmethod
+    def _check_names(cls, apertures: dict[str, Aperture]) -> dict[str, Aperture]:
+        if not 1 <= len(apertures) <= limits.MAX_APERTURES:
+            raise ValueError(
+                f"has {len(apertures):,} entries; the limit is 1 to {limits.MAX_APERTURES:,}. "
+                "Each [apertures.NAME] table makes one."
+            )
+        seen = set()
+        for name in apertures:
+            if not name.strip() or "\0" in name or len(name) > limits.MAX_NAME_CHARACTERS:
+                raise ValueError(
+                    f"has the name {name[: limits.MAX_NAME_CHARACTERS]!r}. A name needs 1 to "
+                    f"{limits.MAX_NAME_CHARACTERS} characters, not all blank and none of them NUL."
+                )
+            if (composed := unicodedata.normalize("NFC", name)) in seen:
+                raise ValueError(f"has two names that both read {name}. Rename one.")
+            seen.add(composed)
+        return apertures
+
+    @model_validator(mode="after")
+    def _check_across_tables(self) -> Self:
+        if fault := self.prior.crossed():
+            raise ValueError(f"in [prior], {fault}. Swap them.")
+        for name in self.apertures:
+            if fault := self.prior_of(name).crossed():
+                raise ValueError(f"in the prior of {name}, {fault}. Correct one of them.")
+        simulation = self.simulation or Simulation()
+        mentions: dict[str, Iterable[str]] = {
+            "reference.cables": self.reference.cables,
+            "reference.poses": self.reference.poses,
+            "simulation.truth": simulation.truth,
+            "simulation.blocked": itertools.chain(*simulation.blocked),
+        }
+        for key, names in mentions.items():
+            for name in names:
+                if name not in self.apertures:
+                    remedy = suggest(name, self.apertures)
+                    raise ValueError(f"{key} names the unknown aperture {name}. {remedy}")
+        return self
