@@ -1,0 +1,129 @@
+"""What all of hwsync's HDF5 files share: the header, and how one is found and opened."""
+
+import contextlib
+import datetime
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, cast
+
+import h5py
+
+from hwsync._version import __version__
+from hwsync.model.errors import InputError
+from hwsync.model.input_file import open_input
+from hwsync.recordings import hdf5
+from hwsync.recordings.journal import Draft
+from hwsync.recordings.output import UNFINISHED, PathName, journal_path, real_path, unfinished_path
+
+Kind = Literal["raw", "snapshots", "results", "calibration"]
+
+FORMAT_VERSIONS: dict[Kind, int] = {"raw": 1, "snapshots": 1, "results": 1, "calibration": 1}
+
+_HOLDS: dict[Kind, str] = {
+    "raw": "raw samples",
+    "snapshots": "channel snapshots",
+    "results": "estimates",
+    "calibration": "a calibration",
+}
+_NEXT_STEP: dict[Kind, str] = {
+    "raw": "`hwsync calibrate` turns it into snapshots",
+    "snapshots": "`hwsync estimate` reads it",
+    "results": "`hwsync export` and `hwsync report` read it",
+    "calibration": "`hwsync calibrate` applies it to a raw capture",
+}
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def write_header(root: h5py.File, kind: Kind) -> None:
+    """Mark a new file with its kind, its format version and its maker."""
+    hdf5.set_attributes(
+        root,
+        format=f"hwsync {kind}",
+        format_version=FORMAT_VERSIONS[kind],
+        software=f"hwsync {__version__}",
+        created=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+    )
+
+
+def locate(path: PathName) -> Path:
+    """The file that a name stands for: its unfinished recording, if that is the later one."""
+    target = real_path(path)
+    with contextlib.suppress(OSError, ValueError):
+        unfinished = unfinished_path(target)
+        written_ns = unfinished.stat().st_mtime_ns
+        if not target.exists() or written_ns >= target.stat().st_ctime_ns:
+            return unfinished
+    return Path(path)
+
+
+def kind_of(path: PathName) -> Kind:
+    """Which of hwsync's files this is."""
+    with open_whole(path) as root:
+        return read_kind(root, Path(path))
+
+
+@contextlib.contextmanager
+def open_whole(path: PathName, expected: Kind | None = None) -> Iterator[h5py.File]:
+    """Open a file for a block in which any damage concerns all of it."""
+    found = locate(path)
+    with open_input(found) as file, open_root(file, found) as root, header_errors(found):
+        read_kind(root, found, expected)
+        yield root
+
+
+def open_root(file: io.FileIO, path: Path) -> h5py.File:
+    """Open HDF5 for reading, as it stands after any change that a crash interrupted."""
+    with header_errors(path):
+        draft = Draft.from_journal(file, journal_path(path)) if path.suffix == UNFINISHED else None
+        file.seek(0)
+        if (start := file.read(len(_SIGNATURE))) != _SIGNATURE:
+            raise InputError(_foreign(path, start))
+        return h5py.File(draft or file, "r", rdcc_nbytes=0)
+
+
+def read_kind(root: h5py.File, path: Path, expected: Kind | None = None) -> Kind:
+    """The kind of an open file, which must be one that this version of hwsync reads."""
+    with header_errors(path):
+        label, version = hdf5.attribute(root, "format"), hdf5.attribute(root, "format_version")
+    if label not in [f"hwsync {kind}" for kind in FORMAT_VERSIONS] or not isinstance(version, int):
+        raise InputError(
+            f"{path} is an HDF5 file, but not one of hwsync's. "
+            "Bring other programs' channels in with `hwsync import`."
+        )
+    kind = cast(Kind, label.removeprefix("hwsync "))
+    if expected not in (None, kind):
+        raise InputError(
+            f"{path} holds {_HOLDS[kind]}, not {_HOLDS[expected]}; {_NEXT_STEP[kind]}."
+        )
+    if not 1 <= version <= FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"{path} has format version {version}, and hwsync {__version__} reads up to "
+            f"{FORMAT_VERSIONS[kind]}. Upgrade hwsync."
+        )
+    return kind
+
+
+@contextlib.contextmanager
+def header_errors(path: Path) -> Iterator[None]:
+    """Report damage to the part of a file that everything else depends on."""
+    try:
+        yield
+    except hdf5.MALFORMED as error:
+        if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
+            cause = f"truncated: it has {int(sizes[1]):,} of its {int(sizes[2]):,} bytes"
+        else:
+            cause = f"damaged or truncated: {hdf5.describe(error)}"
+        raise InputError(f"{path} is {cause}. Copy it again from its source.") from error
+
+
+def _foreign(path: Path, start: bytes) -> str:
+    if _SIGNATURE.startswith(start):
+        return f"{path} is {'truncated' if start else 'empty'}. Copy it again from its source."
+    if path.suffix.lower() == ".toml":
+        return f"{path} is a setup, not a recording. `hwsync capture` makes a recording from it."
+    return (
+        f"{path} is not one of hwsync's HDF5 files. "
+        "Bring .npz, .mat, Touchstone and SigMF files in with `hwsync import`."
+    )
