@@ -1,0 +1,222 @@
+"""Particle belief propagation, spreading out from the anchors.
+
+The belief is a set of stacked particles: each holds a state for every placed aperture, so the
+modes of different apertures stay matched. Updating an aperture draws proposals from its links'
+peaks and its neighbours' particles, weighs them by the tempered concentrated likelihood, resamples,
+moves the survivors uphill, and keeps one particle of each mode.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hwsync.estimator import states as st
+from hwsync.estimator.annealing import anneal
+from hwsync.estimator.evidence import BLOCKED_COST, Evidence
+from hwsync.estimator.modes import distinct_modes, first_in_each_cell
+from hwsync.estimator.proposals import Proposer, Sighting
+from hwsync.estimator.scene import Scene
+from hwsync.estimator.solver import Problem
+
+_MOST_LOOSE = 6  # apertures that are not yet rigid, and so move along with the one being placed
+_LOOSE_SPREAD = 0.2  # m or rad
+_PRIOR_EDGE_M = 0.05  # how softly the prior ends while the states are still rough
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search.
+
+    Attributes:
+        proposals: Drawn in an update, and `per_mode` more for each mode already held.
+        survivors: Kept by resampling, and moved.
+        margin: How much worse than the best a mode may fit and still be carried.
+        anneals_weak_links: Whether one link without a peak is reason enough to anneal.
+    """
+
+    proposals: int
+    per_mode: int
+    survivors: int
+    modes: int
+    margin: float
+    anneals_weak_links: bool
+
+
+QUICK = Effort(384, 48, 16, 32, 14.0, anneals_weak_links=False)
+THOROUGH = Effort(2048, 64, 96, 64, 40.0, anneals_weak_links=True)
+_ANNEALED = 4096
+
+
+class Belief:
+    """Stacked particles over the apertures, best first.
+
+    Attributes:
+        states: Shape (particle, aperture, 13).
+        cost: Negative log-weights, shape (particle,).
+        trace: After each update, the placed apertures and the states and costs.
+    """
+
+    def __init__(
+        self, scene: Scene, evidence: Evidence, effort: Effort, rng: np.random.Generator
+    ) -> None:
+        self.scene, self.evidence, self.effort, self.rng = scene, evidence, effort, rng
+        self.states = scene.given[None].copy()
+        self.cost = np.zeros(1)
+        self.trace: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._link_cost = np.zeros((1, len(evidence.links)))
+        self._placed = ~scene.unknown
+        self._loose: list[int] = []
+        self._sightings: dict[tuple[int, int], Sighting] = {}
+
+    def propagate(self) -> None:
+        """Place every aperture, then update again those that have since gained neighbours."""
+        ends, scene = self.evidence.ends, self.scene
+        strength = np.where(self.evidence.has_peak, 1.0, 0.01)
+        surveyed = ~scene.free[:, st.STEP_POSITION].any(axis=1)
+        links_then = {}
+        while not self._placed.all():
+            heard = strength[:, None] * self._placed[ends[:, ::-1]]
+            support = np.bincount(ends.ravel(), heard.ravel(), len(surveyed))
+            priority = support + np.where(support > 0, 100.0, 1e-3) * surveyed
+            priority += 1e-3 * self.rng.random(len(priority)) * (self.effort is THOROUGH)
+            aperture = int(np.where(self._placed, -1, priority).argmax())
+            self._update(aperture)
+            links_then[aperture] = len(self._links_of([aperture]))
+        for aperture, count in links_then.items():
+            if len(self._links_of([aperture])) > count:
+                self._update(aperture)
+
+    def leaves_links_unexplained(self) -> bool:
+        """Whether the best particle misses a link's peaks, or leaves weak links to chance."""
+        by_peak, ends = self.evidence.by_peak, self.evidence.ends
+        weak = ~self.evidence.has_peak & np.isin(ends, self._loose).any(axis=1)
+        missed = self._link_cost[0, by_peak] >= BLOCKED_COST
+        return bool(missed.any() or (weak.any() and by_peak.any()))
+
+    def absorb(self, other: "Belief") -> None:
+        """Add the modes that another search of the same evidence found."""
+        states, cost = np.concatenate([self.states, other.states]), np.r_[self.cost, other.cost]
+        self._keep(states, cost, np.concatenate([self._link_cost, other._link_cost]), QUICK.margin)
+
+    def _keep(
+        self, states: np.ndarray, cost: np.ndarray, link_cost: np.ndarray, margin: float
+    ) -> np.ndarray:
+        kept = distinct_modes(states, cost, margin, self.effort.modes + len(self._placed))
+        self.states, self.cost, self._link_cost = states[kept], cost[kept], link_cost[kept]
+        return kept
+
+    def _links_of(self, apertures: list[int]) -> np.ndarray:
+        """The numbers of the links between placed apertures that touch any of `apertures`."""
+        ends, touched = self.evidence.ends, np.zeros(len(self._placed), dtype=bool)
+        touched[apertures] = True
+        return np.flatnonzero(self._placed[ends].all(axis=1) & touched[ends].any(axis=1))
+
+    def _sightings_of(self, aperture: int) -> list[Sighting]:
+        by_peer: dict[int, list[int]] = {}
+        for number in self._links_of([aperture]):
+            if self.evidence.has_peak[number]:
+                by_peer.setdefault(self.evidence.ends[number].sum() - aperture, []).append(number)
+        for peer, numbers in by_peer.items():
+            if (aperture, peer) not in self._sightings:
+                self._sightings[aperture, peer] = Sighting.of(self.evidence, aperture, numbers)
+        return [self._sightings[aperture, peer] for peer in by_peer]
+
+    def _update(self, aperture: int) -> None:
+        scene, evidence = self.scene, self.evidence
+        revisit = bool(self._placed[aperture])
+        self._placed[aperture] = True
+        moving = [*(other for other in self._loose if other != aperture), aperture]
+        numbers = self._links_of(moving)
+        involved = np.union1d(evidence.ends[numbers], moving)
+        slot = np.full(len(scene.names), -1)
+        slot[involved] = np.arange(len(involved))
+
+        particles, parents = self._resampled_proposals(aperture, involved, slot)
+        if revisit:
+            particles = np.concatenate([self.states[:, involved], particles])
+            parents = np.concatenate([np.arange(len(self.states)), parents])
+
+        free = scene.free[involved] & np.isin(involved, moving)[:, None]
+        by_peak, by_entry = numbers[evidence.by_peak[numbers]], numbers[~evidence.by_peak[numbers]]
+        for cap, iterations in (np.inf, 5), (BLOCKED_COST, 3):
+            problem = Problem([evidence.blurred.only(by_peak, cap)], free, slot)
+            particles, peak_cost, hessians = problem.minimise(particles, iterations, tolerance=0.02)
+            if (peak_cost < BLOCKED_COST).all():
+                break
+
+        states, link_cost = self.states[parents], self._link_cost[parents]
+        states[:, involved] = particles
+        link_cost[:, by_peak] = peak_cost
+        link_cost[:, by_entry] = -evidence.tempered(by_entry, particles, slot)
+        placed = np.flatnonzero(self._placed)
+        cost = link_cost.sum(axis=1) + self._prior_cost(
+            states, placed, self._links_of(list(placed)), np.arange(len(slot))
+        )
+        kept = self._keep(states, cost, link_cost, self.effort.margin)
+        self.trace.append((self._placed.copy(), self.states, self.cost))
+
+        likely = hessians[kept[self.cost < self.cost[0] + QUICK.margin]]
+        spread = np.zeros(free.shape)
+        variance = np.linalg.inv(likely + np.eye(free.sum())).diagonal(axis1=1, axis2=2)
+        spread[free] = np.sqrt(np.abs(variance).max(axis=0))
+        self._loose = [a for a in moving if spread[slot[a]].max() > _LOOSE_SPREAD][-_MOST_LOOSE:]
+
+    def _prior_cost(
+        self, states: np.ndarray, apertures: np.ndarray, numbers: np.ndarray, slot: np.ndarray
+    ) -> np.ndarray:
+        outside = self.scene.outside_m(states[:, slot[apertures]], apertures) / _PRIOR_EDGE_M
+        heard = self.evidence.ends[numbers[self.evidence.has_peak[numbers]]]
+        return (outside**2).sum(axis=(1, 2)) / 2 + self.scene.behind_cost(states, heard, slot)
+
+    def _resampled_proposals(
+        self, aperture: int, involved: np.ndarray, slot: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Stacked particles over the involved apertures, and the held particle behind each."""
+        scene, evidence, effort, rng = self.scene, self.evidence, self.effort, self.rng
+        numbers = self._links_of([aperture])
+        parent_cost = self.cost - self._link_cost[:, numbers].sum(axis=1)
+        parent_cost -= parent_cost.min()
+        by_entry = ~evidence.by_peak[numbers]
+        wide = any(evidence.links[number].core for number in numbers[by_entry])
+        annealed = by_entry.any() and (by_entry.all() or wide or effort.anneals_weak_links)
+
+        echoes = np.isfinite(evidence.sharp.penalty[numbers, 1:]).any()
+        count = (effort.proposals + effort.per_mode * len(self.cost)) * (3 if echoes else 1)
+        # Every held mode gets proposals; the best gets more.
+        parents = np.arange(max(count, _ANNEALED * annealed))
+        parents = np.where(parents < effort.proposals, 0, parents % len(self.cost))
+        particles = self.states[:, involved][parents]
+        proposer = Proposer(scene, slot, evidence.wavefront.curved, rng)
+        proposer.redraw(particles, aperture, self._sightings_of(aperture))
+        for loose in self._loose:
+            if loose != aperture and loose in evidence.ends[numbers[evidence.has_peak[numbers]]]:
+                proposer.redraw(particles[::2], loose, self._sightings_of(loose), position=False)
+
+        def log_density(stacked: np.ndarray) -> np.ndarray:
+            outside_m = scene.outside_m(stacked[:, slot[aperture]], aperture).max(axis=1)
+            density = evidence.tempered(numbers, stacked, slot).sum(axis=1)
+            return np.where(outside_m > _PRIOR_EDGE_M, -np.inf, density)
+
+        if annealed:
+            particles[1::2, slot[aperture]] = scene.draw(aperture, len(particles) // 2, rng)
+            particles, ancestors = anneal(
+                particles, slot[aperture], scene.free[aperture], log_density, rng
+            )
+            parents = parents[ancestors]
+
+        outside_m = scene.outside_m(particles[:, slot[aperture]], aperture).max(axis=1)
+        near = np.flatnonzero(outside_m <= outside_m.min() + 0.5)
+        near = near[first_in_each_cell(particles[near], parents[near])]
+        particles, parents = particles[near], parents[near]
+        # The bounds are soft here: a rough proposal may yet move inside.
+        log_weight = (
+            evidence.tempered(numbers, particles, slot).sum(axis=1)
+            - parent_cost[parents]
+            - scene.behind_cost(particles, evidence.ends[numbers], slot)
+            - 20 * outside_m[near]
+        )
+        # Gumbel noise and the top ranks: resampling without replacement, so no mode is drawn twice.
+        order = np.argsort(-log_weight - rng.gumbel(size=len(parents)))
+        order = order[log_weight[order] > log_weight.max() - effort.margin - 2 * BLOCKED_COST]
+        order = order[: effort.survivors * (3 if echoes or self._loose else 1) + 2 * len(self.cost)]
+        return particles[order], parents[order]

@@ -1,0 +1,187 @@
+"""What a set of elements or of frequency bins can tell apart, and what it confuses."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from hwsync.model.geometry import SPEED_OF_LIGHT
+
+_GRID_STEP_RAD = 0.88  # RMS phase between grid points: half the distance to a uniform array's null
+_MOST_GRID_POINTS = 8192
+_MOST_ALIASES = 48
+
+
+def wavenumber(frequency_hz: np.ndarray | float) -> np.ndarray:
+    """Radians per metre."""
+    return 2 * np.pi * np.asarray(frequency_hz) / SPEED_OF_LIGHT
+
+
+def phasor(phase_rad: np.ndarray) -> np.ndarray:
+    """exp(j phase) as complex64, some ten times faster than `np.exp`. For small phases only."""
+    phase_rad = phase_rad.astype(np.float32)
+    out = np.empty(phase_rad.shape, np.complex64)
+    out.real, out.imag = np.cos(phase_rad), np.sin(phase_rad)
+    return out
+
+
+class Antenna:
+    """An element layout, seen as a sensor of direction.
+
+    It measures a unit vector's `cosines`: the components along its `axes`. A planar layout has
+    two axes and cannot tell front from back, a line has one and a single element none.
+
+    Attributes:
+        elements_m: Local positions, shape (element, 3), with their mean `centre_m`.
+        axes: Orthonormal rows that span the layout, shape (rank, 3).
+        coordinates_m: The centred elements along the axes, shape (element, rank).
+        spread_rad: RMS phase across the layout per unit of each cosine, shape (rank,).
+    """
+
+    def __init__(self, elements_m: np.ndarray, carrier_hz: float) -> None:
+        self.elements_m = elements_m
+        self.wavenumber = float(wavenumber(carrier_hz))
+        self.centre_m = elements_m.mean(axis=0)
+        centred = elements_m - self.centre_m
+        variance, axes = np.linalg.eigh(centred.T @ centred / len(centred))
+        spread = self.wavenumber * np.sqrt(np.abs(variance))
+        # An axis with a small fraction of a radian across it is left to the exact wavefront.
+        spanned = spread > max(min(0.3, 0.25 * spread.max()), 1e-3)
+        self.axes = axes.T[spanned]
+        self.rank = len(self.axes)
+        self.spread_rad = spread[spanned]
+        self.coordinates_m = centred @ self.axes.T
+
+    def response(self, cosines: np.ndarray) -> np.ndarray:
+        """Element factors at the carrier, shape (direction, element)."""
+        return phasor(self.wavenumber * cosines @ self.coordinates_m.T)
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """Cosines that cover every direction at two points a beamwidth, shape (point, rank)."""
+        if self.rank == 0:
+            return np.zeros((1, 0))
+        steps = np.minimum(_GRID_STEP_RAD / self.spread_rad, 0.7)
+        if self.rank == 3:
+            return _spiral(min(int(4 * np.pi / steps.min() ** 2), _MOST_GRID_POINTS))
+        steps *= max(1.0, (np.prod(2 / steps) / _MOST_GRID_POINTS) ** (1 / self.rank))
+        lines = [step * np.arange(np.ceil(2 / step + 0.5)) for step in steps]
+        points = np.array(list(itertools.product(*(line - line.mean() for line in lines))))
+        return points[np.linalg.norm(points, axis=1) <= 1 + steps.max() / 3]
+
+    @cached_property
+    def grid_beams(self) -> np.ndarray:
+        """Conjugate responses on the grid, shape (point, element)."""
+        return self.response(-self.grid)
+
+    @cached_property
+    def aliases(self) -> np.ndarray:
+        """Shifts of the cosines that give nearly the same response, zero first; (alias, rank)."""
+        if self.rank == 0:
+            return np.zeros((1, 0))
+        # An alias turns every baseline by whole cycles, so the shortest ones list the candidates.
+        cycles = self._shortest_baselines_m() * self.wavenumber / (2 * np.pi)
+        reach = np.minimum(2.2 * np.linalg.norm(cycles, axis=1), 8).astype(int)
+        whole = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
+        shifts = whole @ np.linalg.pinv(cycles).T
+        length = np.linalg.norm(shifts, axis=1)
+        alike = (np.abs(self.response(shifts).mean(axis=1)) > 0.9) & (length <= 2.2)
+        return shifts[alike][np.argsort(length[alike])[:_MOST_ALIASES]]
+
+    def _shortest_baselines_m(self) -> np.ndarray:
+        baselines = self.coordinates_m[1:] - self.coordinates_m[0]
+        length = np.linalg.norm(baselines, axis=1) + 1e-12
+        remainder, chosen = baselines, []
+        for _ in range(self.rank):
+            across = np.linalg.norm(remainder, axis=1)
+            independent = across / length >= 0.3 * (across / length).max()
+            best = np.argmin(np.where(independent, length, np.inf))
+            chosen.append(baselines[best])
+            unit = remainder[best] / across[best]
+            remainder = remainder - np.outer(remainder @ unit, unit)
+        return np.array(chosen)
+
+    def draw_directions(self, cosines: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Local unit vectors, shape (count, 3), drawn from all that give these cosines."""
+        options = cosines[:, None] + self.aliases
+        size = np.einsum("nak,nak->na", options, options)
+        pick = np.argmin(np.maximum(size, 1.15) + 0.01 * rng.random(size.shape), axis=1)
+        rows = np.arange(len(cosines))
+        direction = options[rows, pick] @ self.axes
+        if self.rank < 3:
+            unseen = rng.standard_normal((len(rows), 3)) @ (np.eye(3) - self.axes.T @ self.axes)
+            missing = np.maximum(1 - size[rows, pick], 1e-4)
+            direction += unseen * np.sqrt(missing / np.einsum("ni,ni->n", unseen, unseen))[:, None]
+        return direction / np.sqrt(np.einsum("ni,ni->n", direction, direction) + 1e-30)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Frequency bins, seen as a sensor of delay. Delays are lengths: c times the time.
+
+    Attributes:
+        wavenumbers: Of each bin (rad/m), shape (frequency,), and `carrier` that of the carrier.
+        wrap_m: The delay at which the response repeats; infinite when it never does.
+    """
+
+    frequencies_hz: np.ndarray
+    wavenumbers: np.ndarray
+    carrier: float
+    wrap_m: float
+
+    @cached_property
+    def centred(self) -> np.ndarray:
+        """Wavenumbers less their mean, which decouples a path's phase from its delay."""
+        return self.wavenumbers - self.wavenumbers.mean()
+
+    @cached_property
+    def spread_rad(self) -> float:
+        """RMS phase across the band per metre of delay; zero for a single bin."""
+        return float(self.wavenumbers.std())
+
+    def grid(self, earliest_m: float, latest_m: float) -> np.ndarray:
+        """Delays to search between two limits, or over one wrap if that is shorter."""
+        if self.spread_rad == 0:
+            return np.zeros(1)
+        gaps = np.diff(self.wavenumbers)
+        # Gaps in the band raise fringes nearly as high as the peak, which a coarse grid mistakes.
+        step_m = _GRID_STEP_RAD / self.spread_rad / (1 if gaps.max() < 1.5 * gaps.min() else 4)
+        if latest_m - earliest_m >= self.wrap_m:
+            earliest_m, latest_m = -self.wrap_m / 2, self.wrap_m / 2
+        count = min(int((latest_m - earliest_m) / step_m) + 1, _MOST_GRID_POINTS)
+        return np.linspace(earliest_m, latest_m, count, endpoint=False)
+
+
+def antenna_of(elements_m: np.ndarray, carrier_hz: float) -> Antenna:
+    """The shared Antenna of a layout, so that equal layouts are the same object."""
+    return _antenna(np.ascontiguousarray(elements_m, dtype=float).tobytes(), carrier_hz)
+
+
+def band_of(frequencies_hz: np.ndarray, carrier_hz: float) -> Band:
+    """The shared Band of some absolute frequencies."""
+    return _band(np.ascontiguousarray(frequencies_hz, dtype=float).tobytes(), carrier_hz)
+
+
+@lru_cache(maxsize=256)
+def _antenna(elements: bytes, carrier_hz: float) -> Antenna:
+    return Antenna(np.frombuffer(elements).reshape(-1, 3), carrier_hz)
+
+
+@lru_cache(maxsize=64)
+def _band(frequencies: bytes, carrier_hz: float) -> Band:
+    frequencies_hz = np.frombuffer(frequencies)
+    wavenumbers, wrap_m = wavenumber(frequencies_hz), np.inf
+    if len(wavenumbers) > 1:
+        wraps_m = 2 * np.pi / np.abs(np.diff(wavenumbers)).min() * np.arange(1, 33)
+        repeats = np.abs(np.exp(1j * np.outer(wraps_m, wavenumbers)).mean(axis=1)) > 0.99
+        wrap_m = wraps_m[repeats].min(initial=np.inf)
+    return Band(frequencies_hz, wavenumbers, float(wavenumber(carrier_hz)), float(wrap_m))
+
+
+def _spiral(count: int) -> np.ndarray:
+    """Nearly even points on the unit sphere."""
+    height = (2 * np.arange(count) + 1) / count - 1
+    angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    radius = np.sqrt(1 - height**2)
+    return np.stack([radius * np.cos(angle), radius * np.sin(angle), height], axis=1)

@@ -1,0 +1,227 @@
+"""Judging a solution: each aperture's status with its reason, and each link's state."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from hwsync.estimator import states as st
+from hwsync.estimator.evidence import Evidence
+from hwsync.estimator.peaks import detection_threshold
+from hwsync.estimator.refinement import Solution
+from hwsync.estimator.scene import Scene
+from hwsync.estimator.solver import covariance_of
+from hwsync.estimator.uncertainty import Marginal, aperture_blocks
+from hwsync.model.results import Alternative, ApertureEstimate, LinkFit, LinkState, Status
+from hwsync.model.snapshot import Snapshot
+
+# A wrong mode leads the right one by this log-likelihood less than once in 30,000 estimates.
+RIVAL_GAP = 8.0
+_DISTINCT = 40.0  # chi-squared from the estimate beyond which a rival is another solution
+_MOST_ALTERNATIVES = 8
+_GROSS_RAD = 0.1  # RMS phase of a misfit that no calibration residual explains
+
+
+class Verdict:
+    """What a solution is worth.
+
+    Args:
+        rivals: The other modes' states, shape (mode, aperture, 13), and `gaps`, how much worse
+            each fits.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        evidence: Evidence,
+        solution: Solution,
+        rivals: np.ndarray,
+        gaps: np.ndarray,
+    ) -> None:
+        self.scene, self.evidence, self.solution = scene, evidence, solution
+        self._rivals, self._gaps = rivals[gaps < RIVAL_GAP], gaps[gaps < RIVAL_GAP]
+        ends = evidence.ends
+        self._links_of = [np.flatnonzero((ends == n).any(axis=1)) for n in range(len(scene.names))]
+        self._blocked = evidence.has_peak & ~solution.used
+        unknown = np.flatnonzero(scene.unknown)
+        self._silent = np.zeros(len(scene.names), dtype=bool)
+        self._silent[unknown] = [self._is_silent(aperture) for aperture in unknown]
+        heard = solution.used & ~self._silent[ends].any(axis=1)
+        self.covariance = covariance_of(solution.information(heard))
+        self._inflation = self._extra_inflation()
+        blocks = aperture_blocks(scene.free, self.covariance) * self._inflation[:, None, None]
+
+        self._faults = {n: fault for n in unknown if (fault := self._fault(n, blocks[n]))}
+        sound = np.ones(len(scene.names), dtype=bool)
+        sound[list(self._faults)] = False
+        if not sound.all():
+            # No aperture may lean on one that fits badly.
+            alone = covariance_of(solution.information(heard & sound[ends].all(axis=1)))
+            alone = aperture_blocks(scene.free, alone) * self._inflation[:, None, None]
+            blocks[sound] = alone[sound]
+        self._marginals = {n: Marginal.of(scene, n, blocks[n]) for n in unknown}
+
+    def apertures(self) -> dict[str, ApertureEstimate]:
+        """The estimate of every aperture that has an unknown."""
+        return {self.scene.names[n]: self._estimate(m) for n, m in self._marginals.items()}
+
+    def position_spread_m(self) -> np.ndarray:
+        """The RMS uncertainty of each aperture's position."""
+        spread_m = np.zeros(len(self.scene.names))
+        for aperture, marginal in self._marginals.items():
+            spread_m[aperture] = np.sqrt(marginal.covariance[:3, :3].trace())
+        return spread_m
+
+    def _estimate(self, marginal: Marginal) -> ApertureEstimate:
+        aperture = marginal.aperture
+        state = self.solution.states[aperture]
+        if self._silent[aperture]:
+            reason = (
+                "No link to it stands out from the noise. Check that its links were recorded,"
+                " then its antennas, cables and gains, or average more pilots."
+            )
+            return marginal.estimate(state, "undetermined", reason)
+        if aperture in self._faults:
+            return marginal.estimate(state, "poor_fit", self._faults[aperture])
+        alternatives, doubt = self._alternatives(marginal)
+        status: Status = "undetermined" if marginal.open else "ambiguous" if alternatives else "ok"
+        return marginal.estimate(state, status, f"{marginal.reason} {doubt}".strip(), alternatives)
+
+    def _is_silent(self, aperture: int) -> bool:
+        """Whether an aperture's links hold no more than a search through noise would find."""
+        numbers = self._links_of[aperture]
+        used = numbers[self.solution.used[numbers]]
+        if not len(used):
+            return not self._blocked[numbers].any()
+        links = [self.evidence.links[number] for number in used]
+        dimensions = max(k.has_delay + k.rx_antenna.rank + k.tx_antenna.rank for k in links)
+        chance = detection_threshold(max(link.entries for link in links), dimensions)
+        return bool(self.solution.direct.log_likelihood[used].sum() < chance + 2 + 5 * len(used))
+
+    def _extra_inflation(self) -> np.ndarray:
+        """What each aperture's variances need on top, where its links disagree beyond chance."""
+        solution = self.solution
+        misfit = solution.misfit / solution.inflation
+        echoes = (solution.direct.paths > 1) & solution.used
+        extra = np.ones(len(self.scene.names))
+        for aperture in np.flatnonzero(self.scene.unknown):
+            numbers = self._links_of[aperture]
+            total, spare = misfit[numbers].sum(), solution.spare[numbers].sum()
+            if spare > 0.5 and (echoes[numbers].any() or total > chdtri(spare, 0.002)):
+                extra[aperture] = max(total / spare, 1.0)
+        return extra
+
+    def _pairs(self, aperture: int) -> tuple[set[int], set[int]]:
+        """The peers with a used link, and those whose every link with signal was set aside."""
+        numbers = self._links_of[aperture]
+        peers = self.evidence.ends[numbers].sum(axis=1) - aperture
+        used = set(peers[self.solution.used[numbers]])
+        return used, set(peers[self._blocked[numbers]]) - used
+
+    def _fault(self, aperture: int, covariance: np.ndarray) -> str | None:
+        """Why the model does not explain an aperture's links, if it does not."""
+        scene, solution = self.scene, self.solution
+        if self._silent[aperture]:
+            return None
+        spread_m = np.sqrt(covariance.diagonal()[[0, 1, 2, 6]])
+        outside = scene.outside_m(solution.states[aperture], aperture) > 5 * spread_m + 0.01
+        if outside.any():
+            return (
+                f"Its links put its {'position' if outside[:3].any() else 'clock offset'} outside"
+                " the prior. Widen the prior's bounds, or check the anchors' poses."
+            )
+        check = (
+            "Check the anchors' poses, the prior's bounds, the element order and the calibration,"
+            " or clear the line of sight."
+        )
+        numbers = self._links_of[aperture]
+        used, blocked = self._pairs(aperture)
+        if blocked and (len(used) < max(2, len(blocked)) or solution.spare[numbers].sum() < 1.5):
+            return f"Its links to {self._list(blocked)} disagree with the rest. {check}"
+        anchors = np.flatnonzero(~scene.free[:, st.STEP_POSITION].any(axis=1))
+        for anchor in blocked.intersection(anchors):
+            agreeing, others = self._pairs(anchor)
+            if not agreeing and len(others) > 1 and len(anchors) < 3:
+                return f"No link to {scene.names[anchor]} agrees with the other anchor's. {check}"
+        flat = [n for n in numbers if solution.used[n] and self.evidence.links[n].core is None]
+        if flat and solution.inflation * self._inflation[aperture] > 9:
+            phases = np.sqrt(solution.misfit[flat] * solution.direct.phase_variance[flat])
+            if np.median(phases) > _GROSS_RAD:
+                return f"Its links disagree with each other far beyond their noise. {check}"
+        return None
+
+    def _list(self, apertures: set[int]) -> str:
+        return ", ".join(self.scene.names[aperture] for aperture in sorted(apertures))
+
+    def _alternatives(self, marginal: Marginal) -> tuple[tuple[Alternative, ...], str]:
+        """The rivals that put an aperture elsewhere, and what would tell them apart."""
+        aperture, fixed = marginal.aperture, marginal.fixed
+        if not len(self._rivals) or not fixed.any():
+            return (), ""
+        information = np.linalg.pinv(marginal.covariance[np.ix_(fixed, fixed)], hermitian=True)
+        shown, alternatives, differs = [self.solution.states[aperture]], [], np.zeros(7, dtype=bool)
+        for state, gap in zip(self._rivals[:, aperture], self._gaps, strict=True):
+            steps = st.step_between(np.array(shown), state[None]) * fixed
+            apart = np.einsum("ni,ij,nj->n", steps[:, fixed], information, steps[:, fixed])
+            # Rivals are not refined on the exact wavefront, so a few millimetres mean nothing.
+            if ((apart > _DISTINCT) & (np.abs(steps).max(axis=1) > 0.02)).all():
+                shown.append(state)
+                alternatives.append(marginal.alternative(state, float(gap)))
+                differs |= np.abs(steps[0]) > 0.02
+                if len(alternatives) == _MOST_ALTERNATIVES:
+                    break
+        if not alternatives:
+            return (), ""
+        if differs[st.STEP_POSITION].any():
+            doubt = (
+                "Another position fits about as well. Narrow the prior's bounds, add an anchor, or"
+                ' use pattern = "front" for arrays that hear only ahead.'
+            )
+        elif differs[st.STEP_TURN].any():
+            doubt = (
+                "Another orientation fits about as well, as when all its peers lie in one plane."
+                ' Use pattern = "front" if it hears only ahead, or mount a peer out of that plane.'
+            )
+        else:
+            doubt = (
+                "Another clock offset fits about as well, a delay wrap or an echo away. Narrow"
+                " clock_offset_min_s and clock_offset_max_s, or space the bins more closely."
+            )
+        return tuple(alternatives), doubt
+
+    def links(self, snapshot: Snapshot) -> tuple[LinkFit, ...]:
+        """How every link of the snapshot agrees with the estimate."""
+        names, direct = self.scene.names, self.solution.direct
+        fits = {(link.rx, link.tx): LinkFit(link.rx, link.tx, "unused") for link in snapshot.links}
+        ranges_m, range_stds_m = self._ranges_m()
+        for number, link in enumerate(self.evidence.links):
+            rx, tx = names[link.rx], names[link.tx]
+            state: LinkState = "blocked" if self._blocked[number] else "no_signal"
+            if self.solution.used[number] and not self._silent[[link.rx, link.tx]].any():
+                state = "used"
+            power = abs(direct.amplitude[number]) ** 2
+            ranged = range_stds_m[number] < 1.0
+            fits[rx, tx] = LinkFit(
+                rx,
+                tx,
+                state,
+                float(10 * np.log10(power / direct.noise[number])) if state == "used" else None,
+                min(power * link.entries / link.energy, 1.0) if direct.found[number] else 0.0,
+                int(direct.paths[number] - (not direct.found[number])),
+                float(ranges_m[number]) if ranged else None,
+                float(range_stds_m[number]) if ranged else None,
+            )
+        return tuple(fits.values())
+
+    def _ranges_m(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each link's distance and its standard deviation."""
+        ends, free = self.evidence.ends, self.scene.free
+        rx, tx = self.solution.states[ends.T][..., st.POSITION]
+        ranges_m = np.linalg.norm(tx - rx, axis=1)
+        slope = np.hstack([rx - tx, tx - rx]) / (ranges_m[:, None] + 1e-12)
+        columns = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)[ends, :3].reshape(
+            -1, 6
+        )
+        blocks = np.pad(self.covariance, (0, 1))[columns[:, :, None], columns[:, None]]
+        variance = np.einsum("li,lij,lj->l", slope, blocks, slope) * self._inflation[ends].max(
+            axis=1
+        )
+        return ranges_m, np.sqrt(np.maximum(variance, 0))
