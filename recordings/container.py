@@ -17,21 +17,30 @@ from hwsync.recordings import hdf5
 from hwsync.recordings.journal import Draft
 from hwsync.recordings.output import UNFINISHED, PathName, journal_path, real_path, unfinished_path
 
-Kind = Literal["raw", "snapshots", "results", "calibration"]
+Kind = Literal["raw", "snapshots", "results", "calibration", "samples"]
 
-FORMAT_VERSIONS: dict[Kind, int] = {"raw": 1, "snapshots": 1, "results": 1, "calibration": 1}
+FORMAT_VERSIONS: dict[Kind, int] = {
+    "raw": 1,
+    "snapshots": 1,
+    "results": 1,
+    "calibration": 1,
+    "samples": 1,
+}
 
-_HOLDS: dict[Kind, str] = {
-    "raw": "raw samples",
+HOLDS: dict[Kind, str] = {
+    "raw": "a raw capture",
     "snapshots": "channel snapshots",
     "results": "estimates",
     "calibration": "a calibration",
+    "samples": "another program's IQ samples",
 }
 _NEXT_STEP: dict[Kind, str] = {
     "raw": "`hwsync calibrate` turns it into snapshots",
     "snapshots": "`hwsync estimate` reads it",
     "results": "`hwsync export` and `hwsync report` read it",
     "calibration": "`hwsync calibrate` applies it to a raw capture",
+    "samples": "nothing says where pilots lie in them. Record with `hwsync capture`, or work out "
+    "the channels and import those",
 }
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -94,9 +103,7 @@ def read_kind(root: h5py.File, path: Path, expected: Kind | None = None) -> Kind
         )
     kind = cast(Kind, label.removeprefix("hwsync "))
     if expected not in (None, kind):
-        raise InputError(
-            f"{path} holds {_HOLDS[kind]}, not {_HOLDS[expected]}; {_NEXT_STEP[kind]}."
-        )
+        raise InputError(f"{path} holds {HOLDS[kind]}, not {HOLDS[expected]}; {_NEXT_STEP[kind]}.")
     if not 1 <= version <= FORMAT_VERSIONS[kind]:
         raise InputError(
             f"{path} has format version {version}, and hwsync {__version__} reads up to "

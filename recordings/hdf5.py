@@ -116,7 +116,7 @@ def put_row(dataset: h5py.Dataset, index: int, row: np.ndarray) -> int:
 
 def get_row(dataset: h5py.Dataset, index: int) -> np.ndarray:
     """A snapshot's row, not yet verified."""
-    check_size(dataset, dataset.shape[1:], MAX_SNAPSHOT_BYTES)
+    check_size(dataset, dataset.shape[1:])
     return dataset[index]
 
 
@@ -156,11 +156,13 @@ def child(group: h5py.Group, name: str) -> Any:
             raise ValueError(f"{where} needs an HDF5 plug-in, which hwsync does not load")
         if node.dtype.hasobject:
             raise NotNumbers(f"{where} holds references or variable-length data")
-        check_size(node, node.chunks or (), MAX_SNAPSHOT_BYTES)
+        check_size(node, node.chunks or ())
     return node
 
 
-def check_size(dataset: h5py.Dataset, shape: Sequence[int], max_bytes: int) -> None:
+def check_size(
+    dataset: h5py.Dataset, shape: Sequence[int], max_bytes: int = MAX_SNAPSHOT_BYTES
+) -> None:
     """Refuse to read a part of `shape` that would take more than `max_bytes`."""
     size = math.prod(shape) * dataset.dtype.itemsize
     if size > max_bytes:

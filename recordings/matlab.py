@@ -50,11 +50,7 @@ def _in_stream(
     if 4 * math.prod(shape) > MAX_SNAPSHOT_BYTES:
         raise ValueError(f"{name} claims the shape {shape}, beyond the limit of the format")
     values = scipy.io.loadmat(file, variable_names=[name])[name]
-    array = scratch.array(values.shape, values.dtype, True, lambda: [values.tobytes("F")])
-    if values.size:
-        array.read(0, slice(0, 1))  # moves it to disk
-    del values
-    return array
+    return scratch.hold(values)
 
 
 def _in_hdf5(path: Path, root: h5py.File, name: str) -> StoredArray:

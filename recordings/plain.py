@@ -12,16 +12,23 @@ from typing import Any
 import numpy as np
 
 
-def to_plain(value: Any) -> Any:
-    """Dictionaries, lists, text and finite numbers. NaN and infinities become None."""
+def to_plain(value: Any, typed_arrays: bool = False) -> Any:
+    """Dictionaries, lists, text and finite numbers. NaN and infinities become None.
+
+    An array becomes nested lists, or with `typed_arrays` a dictionary of its "dtype", its "real"
+    part and any "imag" part.
+    """
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, np.ndarray) and typed_arrays:
+        imaginary = {"imag": value.imag} if value.dtype.kind == "c" else {}
+        return to_plain({"dtype": value.dtype.name, "real": value.real} | imaginary)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: to_plain(item) for key, item in value.items()}
+        return {key: to_plain(item, typed_arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
+        return [to_plain(item, typed_arrays) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -35,7 +42,8 @@ def from_plain(kind: Any, value: Any) -> Any:
     """
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        return None if value is None else from_plain(arguments[0], value)
+        optional = arguments[1:] == (types.NoneType,)
+        return from_plain(arguments[0], value) if optional and value is not None else value
     if origin is typing.Literal:
         if value not in arguments:
             raise ValueError(f"{value!r} is none of {arguments}")
@@ -49,10 +57,19 @@ def from_plain(kind: Any, value: Any) -> Any:
         hints = _hints(kind)
         return kind(**{key: from_plain(hints[key], value[key]) for key in hints if key in value})
     if kind is np.ndarray:
-        return np.array(value, dtype=float)
+        return _typed_array(**value) if isinstance(value, dict) else np.array(value, dtype=float)
     if kind is float:
         return math.nan if value is None else float(value)
     return kind(value) if kind in (int, bool, str) else value
+
+
+def _typed_array(dtype: str, real: Any, imag: Any = None) -> np.ndarray:
+    if dtype not in ("int32", "int64", "float32", "float64", "complex64", "complex128"):
+        raise ValueError(f"{dtype!r} is no type of number")
+    array = np.array(real, dtype=float).astype(dtype)
+    if imag is not None:
+        array.imag = np.array(imag, dtype=float)
+    return array
 
 
 _hints = functools.cache(typing.get_type_hints)

@@ -97,10 +97,9 @@ class Reader(Generic[Item]):
         """The simulator's true states by aperture; empty for measurements."""
         return self._part(index, _read_truth)
 
-    def verify(self, index: int) -> None:
-        """Raise DamagedSnapshot unless everything stored for a snapshot is whole."""
-        self.read(index)
-        self.truth(index)
+    def verify(self, index: int) -> tuple[Item, dict[str, State]]:
+        """A snapshot and its truth, or DamagedSnapshot unless all that is stored of it is whole."""
+        return self.read(index), self.truth(index)
 
     def intact(self, on_damage: Callable[[DamagedSnapshot], None]) -> Iterator[tuple[int, Item]]:
         """Each readable snapshot with its index. The others go to `on_damage`."""

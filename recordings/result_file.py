@@ -34,9 +34,9 @@ class ResultReader(Reader[SnapshotEstimate]):
         """The number that an estimate's snapshot has in the file that it came from."""
         return self._part(index, lambda group, _: int(hdf5.attribute(group, "source_index")))
 
-    def verify(self, index: int) -> None:
-        super().verify(index)
+    def verify(self, index: int) -> tuple[SnapshotEstimate, dict[str, State]]:
         self._part(index, self._verify_poses)
+        return super().verify(index)
 
     def _read_item(self, group: h5py.Group, index: int) -> SnapshotEstimate:
         return estimate_from_json(json.loads(hdf5.get_text(group, "estimate")))

@@ -57,6 +57,14 @@ class Scratch:
 
         return StoredArray(shape, dtype, read)
 
+    def hold(self, values: np.ndarray) -> StoredArray:
+        """Move an array from memory to disk."""
+        pending = [np.asfortranarray(values).T.reshape(-1).view(np.uint8).data]
+        array = self.array(values.shape, values.dtype, True, lambda: [pending.pop()])
+        if values.size:
+            array.read(0, slice(0, 1))
+        return array
+
     def _store(self, unpack: Callable[[], Iterable[bytes | memoryview]], size: int) -> int:
         if size > shutil.disk_usage(self._folder).free:
             raise OSError(errno.ENOSPC, f"unpacking the input takes {size:,} bytes")

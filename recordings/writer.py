@@ -124,7 +124,10 @@ class Writer(Generic[Item]):
             write_header(root, self.reader.kind)
             root.attrs["snapshots"] = np.int64(0)
             root.create_group("snapshots")
-            for name, value in (("setup", _stored(self.setup)), ("provenance", self._provenance)):
+            for name, value in (
+                ("setup", stored_setup(self.setup)),
+                ("provenance", self._provenance),
+            ):
                 text = json.dumps(to_plain(value), ensure_ascii=False)
                 hdf5.put_text(root, name, text, content_type="application/json")
             self._write_shared(root)
@@ -144,7 +147,7 @@ class Writer(Generic[Item]):
 
     def _check_resumable(self) -> int:
         with self.reader(self.path) as earlier:
-            if key := _first_difference(_stored(earlier.setup), _stored(self.setup)):
+            if key := _first_difference(stored_setup(earlier.setup), stored_setup(self.setup)):
                 raise InputError(
                     f"Cannot resume {self.path}: it was recorded with another {key}. "
                     "Use the setup that it began with, or record to another name."
@@ -252,7 +255,7 @@ def _signals_deferred() -> Iterator[None]:
             signal.raise_signal(caught)
 
 
-def _stored(setup: Setup) -> dict[str, Any]:
+def stored_setup(setup: Setup) -> dict[str, Any]:
     """The setup with its defaults spelled out, so that a later change of one alters no file."""
     return setup.model_dump(mode="json", exclude_none=True)
 

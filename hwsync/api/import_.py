@@ -2,9 +2,12 @@
 
 import contextlib
 import dataclasses
+import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from hwsync.api.progress import Progress, no_progress
 from hwsync.model.errors import InputError
@@ -13,8 +16,12 @@ from hwsync.model.setup import Setup
 from hwsync.model.setup_file import load_setup, load_setup_among
 from hwsync.recordings.channel_arrays import ChannelArrays, parse_axes
 from hwsync.recordings.npz import open_npz
-from hwsync.recordings.output import PathName, check_output, real_path, storage_errors
+from hwsync.recordings.output import PathName, check_output, real_path, safe_output, storage_errors
 from hwsync.recordings.port_map import Sweeps
+from hwsync.recordings.raw_file import RawWriter
+from hwsync.recordings.samples_file import block_length, write_samples
+from hwsync.recordings.sigmf_in import open_sigmf
+from hwsync.recordings.sigmf_raw import RawRecording, holds_raw
 from hwsync.recordings.snapshot_file import SnapshotWriter
 from hwsync.recordings.stored_array import Scratch, StoredArray
 from hwsync.recordings.touchstone import is_touchstone
@@ -94,6 +101,61 @@ def import_channels(
                 raise InputError(
                     f"{paths[0]}: every link is all NaN or all zero. Check its source."
                 )
+    return Path(output)
+
+
+def import_sigmf(
+    source: PathName, output: PathName, *, force: bool = False, progress: Progress = no_progress
+) -> Path:
+    """Write an HDF5 file from a SigMF recording of complex samples.
+
+    A recording with hwsync's extension, as `export` writes it, becomes a raw capture. Any other
+    does not say where pilots lie in it, and becomes a file of plain samples.
+
+    Args:
+        source: The .sigmf-meta or .sigmf-data file, or a .sigmf archive.
+        force: Replace `output` if it exists.
+
+    Returns:
+        The path of the output.
+
+    Raises:
+        InputError: The samples are real-valued, have no rate or fail their checksum.
+    """
+    check_output(output, force=force, inputs=[source])
+    with storage_errors(output), open_sigmf(Path(source), real_path(output).parent) as recording:
+        inputs = [source, *recording.files]
+        if holds_raw(recording):
+            raw = RawRecording(recording, str(source))
+            with (
+                RawWriter(
+                    output,
+                    raw.setup,
+                    raw.header,
+                    force=force,
+                    inputs=inputs,
+                    provenance=raw.provenance,
+                ) as out,
+                recording.errors(),
+            ):
+                for snapshot, truth in raw:
+                    out.append(snapshot, truth)
+                    progress(len(out), len(raw))
+            return Path(output)
+
+        total, length = recording.shape[0], block_length(recording.shape[1])
+
+        def blocks() -> Iterator[np.ndarray]:
+            for start in range(0, total, length):
+                yield recording.read(start, min(length, total - start))
+                progress(min(start + length, total), total)
+
+        with safe_output(output, force=force, inputs=inputs) as temporary:
+            write_samples(temporary, recording.metadata, recording.shape, blocks())
+    logging.getLogger(__name__).warning(
+        "%s does not say where pilots lie in it. Its samples are stored, but cannot be calibrated.",
+        source,
+    )
     return Path(output)
 
 

@@ -10,7 +10,7 @@ from hwsync.cli import options, terminal
 @click.command("import")
 @click.argument("sources", metavar="FILE...", nargs=-1, required=True, type=options.PATH)
 @click.option("--setup", type=options.PATH, metavar="SETUP", help="The apertures and the prior.")
-@options.output("OUTPUT", "The snapshot file to write; for SigMF, the raw file.")
+@options.output("OUTPUT", "The snapshot file to write; for SigMF, the file of samples.")
 @click.option("--axes", metavar="ORDER", help="Axis order, if not snapshot,frequency,rx,tx.")
 @click.option("--conjugate", is_flag=True, help="The channels go as exp(+j 2 pi f delay).")
 @click.option(
@@ -39,7 +39,7 @@ def command(
     """Bring in .npz, MATLAB, Touchstone or SigMF files.
 
     An .npz or .mat file holds frequencies_hz, optionally time_s, and for each link a complex
-    array named RX_from_TX. Each Touchstone file is one snapshot. SigMF becomes a raw file.
+    array named RX_from_TX. Each Touchstone file is one snapshot. SigMF needs no setup.
 
     \b
     Examples:
@@ -48,21 +48,33 @@ def command(
       hwsync import vna.s4p --setup lab.toml --ports A=1,2 --ports B=3,4 -o snapshots.h5
       hwsync import capture.sigmf-meta -o raw.h5
     """
-    from hwsync.api.import_ import import_channels
+    from hwsync.api.import_ import import_channels, import_sigmf
+    from hwsync.recordings.output import check_output
     from hwsync.recordings.port_map import parse_ports
+    from hwsync.recordings.sigmf_in import is_sigmf
 
     with terminal.progress_bar("Importing") as progress:
-        if setup is None:
+        if any(map(is_sigmf, sources)):
+            if len({source.with_suffix("") for source in sources}) > 1:
+                raise click.UsageError("Import one SigMF recording at a time.")
+            if axes or conjugate or ports or scan:
+                raise click.UsageError("--axes, --conjugate, --ports and --scan are for channels.")
+            if setup:
+                check_output(output, force=force, inputs=[setup])
+                terminal.say(f"{setup} is not used: a SigMF recording carries its own setup.")
+            import_sigmf(sources[0], output, force=force, progress=progress)
+        elif setup is None:
             raise click.UsageError("Missing option '--setup': channels need their apertures.")
-        import_channels(
-            sources,
-            setup,
-            output,
-            axes=axes,
-            conjugate=conjugate,
-            ports=parse_ports(ports),
-            scan=scan,
-            force=force,
-            progress=progress,
-        )
+        else:
+            import_channels(
+                sources,
+                setup,
+                output,
+                axes=axes,
+                conjugate=conjugate,
+                ports=parse_ports(ports),
+                scan=scan,
+                force=force,
+                progress=progress,
+            )
     terminal.say(f"Wrote {output}")

@@ -103,7 +103,7 @@ class Setup(Table):
         array = self.apertures[name].array
         if array.elements_m is not None:
             return np.array(array.elements_m, dtype=float)
-        assert array.columns and array.rows and array.spacing_wavelengths
+        assert array.columns and array.rows and array.spacing_wavelengths  # noqa: PT018
         spacing_m = array.spacing_wavelengths * SPEED_OF_LIGHT / self.carrier_hz
         return rectangular_elements(array.columns, array.rows, spacing_m)
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -18,6 +18,7 @@ from hwsync.model.setup import Setup
 from hwsync.model.toml_text import parse_toml
 
 Location = tuple[str | int, ...]
+Model = TypeVar("Model", bound=BaseModel)
 
 _EXPECTED = {
     "bool": "true or false",
@@ -52,20 +53,27 @@ def setup_from_table(table: Mapping[str, Any], source: str, folder: Path | None 
     """Check a parsed setup. The files that it names are relative to `folder`."""
     if not table:
         raise InputError(f"{source} is empty. `hwsync init` writes a setup to start from.")
+    return check_table(Setup, table, source, folder=folder)
+
+
+def check_table(
+    kind: type[Model], table: Any, source: str, at: Location = (), folder: Path | None = None
+) -> Model:
+    """Check the table that stands `at` these keys of a setup, such as a driver's options."""
     try:
-        setup = Setup.model_validate(table, context={"folder": folder})
+        parsed = kind.model_validate(table, context={"folder": folder})
     except ValidationError as error:
         faults = error.errors()
         # A mistyped key explains other faults, such as a missing table.
         first = next((fault for fault in faults if fault["type"] == "unknown_key"), faults[0])
-        raise InputError(f"{source}: {_explain(first)}") from None
-    for location in _booleans_taken_as_numbers(table, setup):
+        raise InputError(f"{source}: {_explain(first, (*at, *first['loc']))}") from None
+    for location in _booleans_taken_as_numbers(table, parsed, at):
         raise InputError(f"{source}: {_key(location)} must be a number, not true or false.")
-    return setup
+    return parsed
 
 
-def _explain(fault: ErrorDetails) -> str:
-    kind, location, context = fault["type"], fault["loc"], fault.get("ctx", {})
+def _explain(fault: ErrorDetails, location: Location) -> str:
+    kind, context = fault["type"], fault.get("ctx", {})
     key, given = _key(location), _shown(fault["input"])
     if kind == "unknown_key":
         return _unknown_key(location, context["key"], context["known"])
