@@ -77,8 +77,9 @@ class Problem:
         count, size = len(terms.cost), int(self.free.sum()) + 1
         rows = columns + size * np.arange(count)[:, None, None]
         cells = size * rows[..., None] + columns[:, None]
-        gradient = np.bincount(rows.ravel(), terms.gradient.ravel(), count * size)
+        gradient = np.bincount(rows.ravel(), terms.gradient.ravel(), count * size).astype(float)
         hessian = np.bincount(cells.ravel(), terms.hessian.ravel(), count * size * size)
+        hessian = hessian.astype(float, copy=False)  # bincount gives integers when no link is left
         return gradient.reshape(count, size)[:, :-1], hessian.reshape(count, size, size)[
             :, :-1, :-1
         ]

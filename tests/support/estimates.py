@@ -107,3 +107,15 @@ def corridor(count, rng, anchors=3, neighbours=6):
     pairs |= {(a, a + 1) for a in range(count - 1)}
     pairs |= {(b, a) for a, b in pairs}
     return nodes, [(f"N{a}", f"N{b}") for a, b in sorted(pairs)], box_m
+
+
+def level_nodes(rng):
+    """Four upright arrays at one height around the room, each with the others in front."""
+    nodes = {}
+    for quarter, name in enumerate(("A1", "B2", "B3", "A4")):
+        bearing_deg = 90 * quarter + rng.uniform(-20, 20)
+        position_m = eq.rotation([bearing_deg, 0, 0])[:, 0] * rng.uniform(1.8, 2.4) + [0, 0, 0.2]
+        angles = [bearing_deg + 180 + rng.uniform(-10, 10), 0, 0]
+        known, clock_s = (eq.ANCHOR, 0.0) if name[0] == "A" else ((), rng.uniform(-1, 1) / eq.C)
+        nodes[name] = eq.Node(position_m, angles, clock_s, known)
+    return nodes
