@@ -1,0 +1,232 @@
+"""A USRP-like SoapySDR device whose connectors are a port of the simulated medium.
+
+Its methods carry SoapySDR's names, and it keeps the habits of real modules: it clips settings
+without a word, moves samples in small packets, and reports a late burst only when asked.
+"""
+
+import math
+import time
+from collections import deque
+from fractions import Fraction
+
+import numpy as np
+
+from tests.drivers.loopback.faults import Faults
+
+TX, RX = 0, 1
+END_BURST, HAS_TIME = 2, 4
+TIMEOUT, STREAM_ERROR, OVERFLOW, TIME_ERROR, UNDERFLOW = -1, -2, -4, -6, -7
+TRIGGER_PIN = 0x100
+NOMINAL_GAIN_DB = 30
+
+
+class SoapyDevice:
+    packet = 1000  # samples
+    leftover = 0  # samples at the start of a capture that belong to an earlier one
+    has_time = True
+    pps_period_s = 1.0  # in real time; None without a PPS signal
+
+    def __init__(self, port, trigger_line, channels, gpio_states=()):
+        self.port, self.trigger_line, self.channels = port, trigger_line, channels
+        self.gpio_states = list(gpio_states)
+        self.faults = Faults()
+        self.ranges = {
+            "Frequency": (1e6, 7.2e9),
+            "SampleRate": (1e6, 1e9),
+            "Bandwidth": (1e6, 1e9),
+            "Gain": (0, 60),
+        }
+        self.settings = {("ClockSource",): "internal", ("TimeSource",): "internal"}
+        self.ignored = set()  # settings that take any value and keep their own
+        self.streams, self.commands, self.reports = {}, deque(), deque()
+        self.burst, self.run, self.endless = [], None, False
+        self.gpio = {"FP0": 0, "FP0:DDR": 0, "FP0:CTRL": 0xFFF}
+        self.command_ns = 0
+        self.pps_offset_ns, self.pending_pps = 0, None
+
+    def call(self, name, *arguments):
+        if (outcome := self.faults.strike(name)) is not None:
+            return outcome
+        if hasattr(self, name):
+            return getattr(self, name)(*arguments)
+        verb, setting = name[:3], name[3:]
+        if setting.endswith("Range"):
+            return (*self.ranges[setting.removesuffix("Range")], 0)
+        if verb == "get":
+            return self.settings.get((setting, *arguments), {"Antenna": "RX2"}.get(setting, 1))
+        *place, value = arguments
+        if setting in self.ranges:
+            value = float(np.clip(value, *self.ranges[setting]))
+        if setting not in self.ignored:
+            self.settings[(setting, *place)] = value
+        return None
+
+    @property
+    def transmitting(self):
+        return self.endless or bool(self.burst)
+
+    def getHardwareKey(self):
+        return "loopback"
+
+    def getNumChannels(self, direction):
+        return self.channels
+
+    def getMasterClockRate(self):
+        return 4 * self.settings["SampleRate", RX, 0]
+
+    def listAntennas(self, direction, channel):
+        return ["TX/RX0", "RX1"]
+
+    def hasGainMode(self, direction, channel):
+        return int(direction == RX)
+
+    def listClockSources(self):
+        return ["internal", "external"]
+
+    listTimeSources = listClockSources
+
+    def listSensors(self):
+        return "ref_locked"
+
+    def listChannelSensors(self, direction, channel):
+        return "lo_locked"
+
+    def readSensor(self, *key):
+        return "true"
+
+    readChannelSensor = readSensor
+
+    # Time
+
+    def hasHardwareTime(self, what):
+        return int(self.has_time)
+
+    def getHardwareTime(self, what):
+        if self.pending_pps and self._pulses() > self.pending_pps[0]:
+            self.pps_epoch, self.pending_pps = self.pending_pps, None
+            self.pps_offset_ns += self.pps_epoch[1] - self._ns(self.port.now())
+        return self._pulses() * 10**9 if what == "PPS" else self._ns(self.port.now())
+
+    def setHardwareTime(self, time_ns, what):
+        assert what == "PPS"
+        self.pending_pps = (self._pulses(), time_ns)
+
+    def setCommandTime(self, time_ns):
+        self.command_ns = time_ns
+
+    def _pulses(self):
+        return math.floor(time.monotonic() / self.pps_period_s) if self.pps_period_s else 0
+
+    def _ns(self, tick):
+        rate_hz = Fraction(self.settings["SampleRate", RX, 0])
+        return round(Fraction(tick) * 10**9 / rate_hz) + self.pps_offset_ns
+
+    def _tick(self, time_ns):
+        rate_hz = Fraction(self.settings["SampleRate", RX, 0])
+        return round((time_ns - self.pps_offset_ns) * rate_hz / 10**9)
+
+    # GPIO
+
+    def listGPIOBanks(self):
+        return "FP0"
+
+    def writeGPIODir(self, bank, bits, mask):
+        self.writeGPIO(f"{bank}:DDR", bits, mask)
+
+    def writeGPIO(self, bank, bits, mask):
+        before = self.readGPIO("FP0")
+        self.gpio[bank] = self.gpio[bank] & ~mask | bits & mask
+        pins = self.readGPIO("FP0")
+        if pins & ~before & TRIGGER_PIN:
+            self.trigger_line.pulse(self.port, self._tick(self.command_ns))
+        if pins & ~TRIGGER_PIN in self.gpio_states:
+            self.port.select(self.gpio_states.index(pins & ~TRIGGER_PIN))
+
+    def readGPIO(self, bank):
+        return self.gpio[bank] & self.gpio[f"{bank}:DDR"] & ~self.gpio[f"{bank}:CTRL"]
+
+    # Streams
+
+    def setupStream(self, direction, sample_format, channels):
+        if direction in self.streams or sample_format != "CF32":
+            raise RuntimeError("cannot make this stream")
+        self.streams[direction] = channels
+
+    def closeStream(self, direction):
+        del self.streams[direction]
+        self.deactivateStream(direction)
+
+    def activateStream(self, direction, flags, time_ns, count):
+        if direction == RX and flags & HAS_TIME:
+            tick = self._tick(time_ns)
+            self.commands.append((tick, count) if tick > self.port.now() else STREAM_ERROR)
+        elif direction == RX:
+            if self.has_time and len(self.streams[RX]) > 1:
+                raise RuntimeError("Invalid recv stream command - stream now on multiple channels")
+            self.commands.append((None, 2**14))
+        return 0
+
+    def deactivateStream(self, direction):
+        if direction == RX:
+            self.commands.clear()
+            self.run = None
+        return 0
+
+    def readStream(self, count, timeout_us):
+        if self.run is None:
+            if not self.commands:
+                time.sleep(timeout_us / 1e6)
+                return TIMEOUT, 0, 0
+            if (command := self.commands.popleft()) == STREAM_ERROR:
+                return STREAM_ERROR, 0, 0
+            self.run = self._capture(*command)
+        tick, samples = self.run
+        count = min(count, self.packet, samples.shape[1])
+        later = None if tick is None else tick + count
+        self.run = (later, samples[:, count:]) if count < samples.shape[1] else None
+        flags = HAS_TIME * (tick is not None) | END_BURST * (self.run is None)
+        return count, flags, self._ns(tick or 0), samples[:, :count].tobytes()
+
+    def _capture(self, tick, count):
+        channels = self.streams[RX]
+        self.port.tune(self.settings["Frequency", RX, channels[0]])
+        gain = 10 ** ((self.settings["Gain", RX, channels[0]] - NOMINAL_GAIN_DB) / 20)
+        parts = self.port.record(tick, count)[channels].view(np.float32) * np.float32(gain)
+        samples = np.clip(parts, -1, 32767 / 32768).view(np.complex64)
+        samples[:, : self.leftover] = 0.9
+        return tick, samples
+
+    def writeStream(self, flags, time_ns, data):
+        channels = self.streams[TX]
+        samples = np.frombuffer(data, np.complex64).reshape(len(channels), -1)
+        samples = samples[np.argsort(channels)]
+        self.port.tune(self.settings["Frequency", TX, channels[0]])
+        if flags & HAS_TIME:
+            self.burst_tick = self._tick(time_ns)
+        elif not self.burst:
+            return self._stream_untimed(samples, flags)
+        self.burst.append(samples[:, : self.packet])
+        if flags & END_BURST and samples.shape[1] <= self.packet:
+            late = self.burst_tick <= self.port.now()
+            if not late:
+                self.port.send(np.hstack(self.burst), self.burst_tick, 1)
+            self.reports.append((TIME_ERROR, 0) if late else (0, END_BURST))
+            self.burst = []
+        return min(samples.shape[1], self.packet)
+
+    def _stream_untimed(self, samples, flags):
+        """The medium repeats the first block; the later ones must continue it."""
+        if flags & END_BURST:
+            self.port.silence()
+            self.endless = False
+        elif not self.endless:
+            self.endless, self.block = True, samples
+            self.port.send(samples, None, None)
+        else:
+            if not np.array_equal(samples, self.block):
+                self.reports.append((UNDERFLOW, 0))
+            time.sleep(0.005)
+        return samples.shape[1]
+
+    def readStreamStatus(self):
+        return self.reports.popleft() if self.reports else (TIMEOUT, 0)
