@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
-from hwsync.model.schema import Table, Vector
+from hwsync.model.schema import Coordinates, Orientation, SetupPath, Table
 
 FunctionName = Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
 """A user's function, as "package.module:function"."""
@@ -41,8 +41,8 @@ class CaptureSetup(Table):
 class SurveyedPose(Table):
     """Where an aperture stands while an over-the-air reference is measured."""
 
-    position_m: Vector
-    orientation_deg: Vector
+    position_m: Coordinates
+    orientation_deg: Orientation
 
 
 class ReferenceSetup(Table):
@@ -55,8 +55,8 @@ class ReferenceSetup(Table):
     shared_clock: bool = True
     repeats: int = Field(1, ge=1, le=4096)
     connect: FunctionName | None = None
-    cables: dict[str, str] = {}
-    poses: dict[str, SurveyedPose] = {}
+    cables: dict[str, SetupPath] = Field(default_factory=dict)
+    poses: dict[str, SurveyedPose] = Field(default_factory=dict)
     max_age_s: PositiveFloat = 3600.0
 
 
@@ -98,7 +98,7 @@ class RadioSetup(Table):
     """The radio behind one aperture. Its driver checks `options`."""
 
     driver: str
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default_factory=dict)
     switch: Switch | None = None
     mixer: Mixer | None = None
     reference_channel: bool = False

@@ -17,11 +17,12 @@ PILOT_PEAK = 0.7
 """The waveform's largest magnitude, relative to the converter's full scale."""
 PULSE_CELLS = 12
 """A path's pulse reaches this many cells to either side."""
+STAGGER_CELLS = 10
+"""The widest gap between two gates."""
 
 _USABLE = 0.8  # share of the cell rate that a sub-band's points span
 _OCCUPIED = 0.96  # share that the pilot fills
 _OVERLAP = 0.2  # share of a sub-band that its neighbour measures too
-_STAGGER_CELLS = 10
 _MIN_PERIOD_CELLS = 256
 _MAX_RECEPTION = 2**24  # samples over all channels
 
@@ -85,11 +86,15 @@ class PilotPlan:
         return np.stack([np.roll(self.waveform, shift) for shift in self.shifts[:channels]])
 
     @property
+    def rms(self) -> float:
+        """Of the waveform, relative to full scale."""
+        return float(np.linalg.norm(self.waveform)) / math.sqrt(self.period)
+
+    @property
     def noise_gain(self) -> float:
         """Noise variance of a channel entry over that of a received sample."""
-        power = float(np.mean(np.abs(self.waveform) ** 2))
         fill = self.occupied_hz / self.sample_rate_hz
-        return fill * self.gate / (self.period * self.repeats * power)
+        return fill * self.gate / (self.period * self.repeats * self.rms**2)
 
 
 def plan_pilots(pilots: Pilots, carrier_hz: float, channels: int) -> PilotPlan:
@@ -121,7 +126,7 @@ def plan_pilots(pilots: Pilots, carrier_hz: float, channels: int) -> PilotPlan:
     cell = gate / cells
 
     # Uneven gaps between the gates tell the channels apart when the arrival time is unknown.
-    gaps = gate + np.rint(np.linspace(0, _STAGGER_CELLS * cell, channels)).astype(int)
+    gaps = gate + np.rint(np.linspace(0, STAGGER_CELLS * cell, channels)).astype(int)
     least = max(int(gaps.sum()), math.ceil(_MIN_PERIOD_CELLS * cell))
     if least * channels * pilots.repeats > _MAX_RECEPTION:
         raise InputError(

@@ -6,8 +6,8 @@ import numpy as np
 
 from hwsync.model.pilots import PilotPlan
 
-FULL_SCALE = 32767
-"""The stored count of a converter's largest value."""
+FULL_SCALE = 32768
+"""The count that stands for a converter's full scale."""
 
 Settings = dict[str, str | int | float | bool]
 """A radio's settings as it applied them."""
@@ -42,6 +42,11 @@ class Reception:
     time_s: float
     samples: np.ndarray
     flags: tuple[str, ...] = ()
+
+    @property
+    def key(self) -> tuple[str, str, int, int, int]:
+        """Equal for receptions that measure the same thing."""
+        return self.rx, self.tx, self.band, self.tx_state, self.rx_state
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,14 +4,14 @@ from typing import Self
 
 from pydantic import Field, NonNegativeInt, model_validator
 
-from hwsync.model.schema import Table, Vector
+from hwsync.model.schema import ClockOffset, Coordinates, Orientation, Table
 
 
 class Room(Table):
     """A box whose six walls reflect, each scaling the amplitude by `reflection_factor`."""
 
-    min_m: Vector
-    max_m: Vector
+    min_m: Coordinates
+    max_m: Coordinates
     reflection_factor: float = Field(0.5, ge=0, le=1)
     reflections: int = Field(2, ge=0, le=6)
 
@@ -28,11 +28,11 @@ class Truth(Table):
     A part of the state that is left out takes the value that the aperture declares.
     """
 
-    position_m: Vector | None = None
-    orientation_deg: Vector | None = None
-    clock_offset_s: float | None = None
+    position_m: Coordinates | None = None
+    orientation_deg: Orientation | None = None
+    clock_offset_s: ClockOffset | None = None
     phase_offset_rad: float | None = None
-    velocity_m_per_s: Vector = (0.0, 0.0, 0.0)
+    velocity_m_per_s: Coordinates = (0.0, 0.0, 0.0)
     clock_drift_ppm: float = Field(0.0, ge=-100, le=100)
     cable_delay_s: float = Field(0.0, ge=0, le=1e-6)
     dead_elements: tuple[NonNegativeInt, ...] = ()
@@ -62,4 +62,4 @@ class Simulation(Table):
     room: Room | None = None
     blocked: tuple[tuple[str, str], ...] = ()
     impairments: Impairments = Impairments()
-    truth: dict[str, Truth] = {}
+    truth: dict[str, Truth] = Field(default_factory=dict)

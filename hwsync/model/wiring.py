@@ -1,8 +1,9 @@
-"""Which radio channel reaches which port of an aperture."""
+"""What follows from a setup's radio tables: the wiring of each aperture, and the pilot."""
 
 import numpy as np
 
 from hwsync.model.errors import InputError
+from hwsync.model.pilots import PilotPlan, plan_pilots
 from hwsync.model.setup import Setup
 
 
@@ -22,3 +23,16 @@ def port_map(setup: Setup, name: str) -> np.ndarray:
     if radio and radio.reference_channel:
         ports = np.column_stack([ports, np.full(len(ports), count)])
     return ports
+
+
+def pilot_plan(setup: Setup) -> PilotPlan:
+    """The pilot that suits the setup's widest radio."""
+    channels = max(port_map(setup, name).shape[1] for name in setup.apertures)
+    return plan_pilots(setup.pilots, setup.carrier_hz, channels)
+
+
+def reference_kind(setup: Setup) -> str:
+    """`reference.kind`, which is "cable" by default if all radios are simulated, else "none"."""
+    radios = [aperture.radio for aperture in setup.apertures.values()]
+    simulated = all(radio and radio.driver == "sim" for radio in radios)
+    return setup.reference.kind or ("cable" if simulated else "none")

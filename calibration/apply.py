@@ -1,0 +1,155 @@
+"""From raw snapshots to channel snapshots."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hwsync.calibration import stitch
+from hwsync.calibration.arrival import first_path_s
+from hwsync.calibration.gates import Gated
+from hwsync.calibration.impulse import turning
+from hwsync.calibration.measure import Images, Measured, Round
+from hwsync.calibration.rig import Rig
+from hwsync.calibration.validity import Validity
+from hwsync.model.chains import Calibration, Chains
+from hwsync.model.raw import RawHeader, RawSnapshot
+from hwsync.model.setup import Setup
+from hwsync.model.snapshot import Link, Snapshot
+
+_FEW_PAIRS = 24  # enough to find the first path above 0 dB
+
+_UNSTEADY = (
+    "The oscillators' phases could not be referred to one instant. Raise pilots.repeats, or feed "
+    "all radios one frequency reference and set capture.common_frequency_reference = true."
+)
+_STITCHED = "Each retuning between sub-bands leaves a random phase. Capture in one sub-band."
+
+
+class Calibrator:
+    """Turns the raw snapshots of one capture into channel snapshots, each by itself.
+
+    Attributes:
+        validity: What speaks against the calibration.
+    """
+
+    def __init__(self, setup: Setup, header: RawHeader, calibration: Calibration | None) -> None:
+        self._rig = rig = Rig(setup, header)
+        self._drifting = not setup.capture.common_frequency_reference
+        self.validity = Validity(setup, header, rig, calibration)
+        self._tx = _Corrections(rig, calibration.tx if calibration else None)
+        self._rx = _Corrections(rig, calibration.rx if calibration else None)
+        self._images = Images(self._tx.images, self._rx.images)
+        self._bin_bands, self._bin_points = rig.plan.bin_points()
+        self._grid = stitch.grid_indices(rig.plan)
+
+    def __call__(self, raw: RawSnapshot) -> Snapshot:
+        plan = self._rig.plan
+        measured = Round(self._rig, raw, plan.repeats, self._drifting, self._images).links
+        links = tuple(self._link(rx, tx, link) for (rx, tx), link in measured.items())
+        fault = self.validity.phase_fault(raw)
+        if len(plan.centres_hz) > 1:
+            fault = fault or _STITCHED
+        if not all(link.steady for link in measured.values()):
+            fault = fault or _UNSTEADY
+        return Snapshot(plan.bins_hz, links, raw.time_s, fault)
+
+    def tones_for(self, name: str, weights: np.ndarray) -> np.ndarray:
+        """What a radio sends for `weights` at its antennas; (bin, element) to (bin, channel)."""
+        ports = np.nan_to_num(self._on_bins(self._tx, name))
+        ports[:, : weights.shape[1]] *= weights
+        ports[:, weights.shape[1] :] = 0
+        return ports[:, self._rig.wiring[name][0]]
+
+    def at_antennas(self, name: str, tones: np.ndarray) -> np.ndarray:
+        """What reached the antennas, given a radio's tones; (bin, channel) to (bin, element)."""
+        ports = tones[:, np.argsort(self._rig.wiring[name][0])] * self._on_bins(self._rx, name)
+        return ports[:, : self._rig.elements[name]]
+
+    def _on_bins(self, corrections: "_Corrections", name: str) -> np.ndarray:
+        detuned_hz = self._rig.plan.bins_hz - self._rig.carrier_hz
+        undelay = np.exp(2j * np.pi * detuned_hz * corrections.delay_s[name])
+        return corrections.inverse[name][self._bin_bands, :, self._bin_points] * undelay[:, None]
+
+    def _link(self, rx: str, tx: str, measured: Measured) -> Link:
+        rig, gated = self._rig, measured.gated
+        rows, columns = rig.elements[rx], rig.elements[tx]
+        timed = rig.timed[rx] and rig.timed[tx]
+        channel = None if gated is None else self._corrected(rx, tx, gated)
+        if gated is None or channel is None:
+            empty = np.full((len(rig.plan.bins_hz), rows, columns), np.nan, np.complex64)
+            flags = measured.flags if gated is None else (*measured.flags, "unstitched")
+            return Link(rx, tx, empty, timed=timed, valid=False, flags=flags)
+
+        alive = ~np.isnan(channel[0, :, :, 0])
+        first_s = (
+            first_path_s(rig, self._spectra(channel, alive, gated.snr)) if alive.any() else 0.0
+        )
+        undelay = turning((rig.plan.bins_hz - rig.carrier_hz) * first_s)
+        coarse_s = measured.delay_s + first_s - self._rx.delay_s[rx] - self._tx.delay_s[tx]
+        snr = gated.snr * self._tx.evenness[tx]
+        return Link(
+            rx,
+            tx,
+            channel[self._bin_bands, :, :, self._bin_points] * undelay[:, None, None],
+            coarse_delay_s=float(coarse_s) if timed else None,
+            timed=timed,
+            snr_db=10 * math.log10(snr) if snr > 0 else math.nan,
+            valid=bool(alive.any()),
+            flags=measured.flags + ("dead_element",) * (not alive.all()),
+        )
+
+    def _corrected(self, rx: str, tx: str, gated: Gated) -> np.ndarray | None:
+        """Between the antennas, shape (band, rx element, tx element, point); None if unstitched."""
+        rig, channel = self._rig, gated.channel
+        channel *= self._rx.inverse[rx][:, :, None]
+        channel *= self._tx.inverse[tx][:, None]
+        elements = channel[:, : rig.elements[rx], : rig.elements[tx]]
+        elements[:, gated.dead_rx] = elements[:, :, gated.dead_tx] = np.nan
+        if len(channel) == 1:
+            return elements
+        if all(rig.ports(end) > rig.elements[end] for end in (rx, tx)):
+            phases = stitch.phases_from_reference(rig.plan, channel[:, -1, -1])
+        else:
+            phases = stitch.phases_from_overlap(rig.plan, elements)
+        if phases is None:
+            return None
+        return elements * turning(-phases / (2 * np.pi))[:, None, None, None]
+
+    def _spectra(self, channel: np.ndarray, alive: np.ndarray, snr: float) -> np.ndarray:
+        """Some antenna pairs' channels on the grid of all bands, shape (pair, point)."""
+        rows, columns = np.nonzero(alive)
+        some = slice(None, None, len(rows) // _FEW_PAIRS | 1 if snr > 1 else 1)
+        chosen = channel[:, rows[some], columns[some]]
+        spectra = np.zeros((chosen.shape[1], self._grid.max() + 1), np.complex64)
+        spectra[:, self._grid] = chosen.swapaxes(0, 1)
+        return spectra
+
+
+class _Corrections:
+    """One direction's chains in the form in which they are applied; ideal ones if there are none.
+
+    Attributes:
+        inverse: By aperture, shape (band, port, point).
+        evenness: By aperture, the share of the SNR that is left once unequal gains are levelled.
+    """
+
+    def __init__(self, rig: Rig, chains: Mapping[str, Chains] | None) -> None:
+        bands, points = rig.plan.points_hz.shape
+        self.inverse = {
+            name: np.ones((bands, rig.ports(name), points), np.complex64) for name in rig.wiring
+        }
+        self.delay_s = dict.fromkeys(rig.wiring, 0.0)
+        self.evenness = dict.fromkeys(rig.wiring, 1.0)
+        self.images: dict[str, np.ndarray] = {}
+        for name in rig.wiring if chains else ():
+            each = chains[name]  # type: ignore[index]
+            dead = ~(np.abs(each.response) > 0).all(axis=(0, 1))
+            self.inverse[name][:, ~dead] = 1 / each.response[..., ~dead].swapaxes(1, 2)
+            self.inverse[name][:, dead] = np.nan
+            self.delay_s[name] = each.delay_s
+            if not dead.all():
+                power = (np.abs(each.response[..., ~dead]) ** 2).mean(axis=(0, 1))
+                self.evenness[name] = float(1 / (power.mean() * (1 / power).mean()))
+            if each.image.any():
+                self.images[name] = each.image.astype(np.complex64)

@@ -1,0 +1,153 @@
+"""Finding the radios' clocks over the air, to about a sample, however far apart they are.
+
+The host reads each clock to within its own latency. Two chirps do the rest: they are found
+whatever the frequency offset, and are lengthened, then sought more widely, until they stand out.
+"""
+
+import logging
+from collections import deque
+
+import numpy as np
+from scipy import fft, special
+
+from hwsync.drivers.frames import Air, Listen, Slot
+from hwsync.model.pilots import PILOT_PEAK, PilotPlan
+
+log = logging.getLogger(__name__)
+
+_CHIRP_CELLS = (2048, 16_384, 131_072)
+_TRACKING_CELLS = 1024  # half the window on a clock that was found before
+_FIRST_SEARCH_S = 50e-6
+_MAX_WINDOW = 2**23
+_MAX_AGE_S = 1.0
+_FIRST_BASELINE_S = 0.02
+_FALSE_ALARM = 1e-7
+
+
+class Ranging:
+    """Keeps `air.clocks` good enough for the snapshots to come."""
+
+    def __init__(self, air: Air, plan: PilotPlan) -> None:
+        self._air, self._plan = air, plan
+        self._cell = plan.sample_rate_hz / plan.cell_rate_hz
+        self._rounds: deque[int] = deque(maxlen=8)
+        self._shortest = dict.fromkeys(air.timed, 0)
+
+    def acquire(self, horizon_s: float) -> None:
+        """Find the clocks from scratch, and their drift well enough for the next `horizon_s`."""
+        self._air.clocks = self._air.read_clocks()
+        self._measure()
+        if horizon_s and not self._air.capture.common_frequency_reference:
+            self._air.timebase.sleep(max(horizon_s, _FIRST_BASELINE_S))
+            self._measure()
+        located = self._air.clocks.located(self._air.now())
+        if lost := [name for name in self._air.timed if name not in located]:
+            log.warning(
+                "No pilot passed between %s and %s. Check antennas, gains and the trigger line, "
+                "or raise capture.search_s.",
+                self._air.lead,
+                ", ".join(lost),
+            )
+
+    def refresh(self, horizon_s: float) -> None:
+        """Measure again if the last fixes would have to be extrapolated too far."""
+        age = self._air.now() - self._rounds[-1]
+        drifting = not self._air.capture.common_frequency_reference
+        baseline = self._rounds[-1] - self._rounds[0]
+        if age > self._air.ticks(_MAX_AGE_S) or (
+            drifting and age + self._air.ticks(horizon_s) > 2 * baseline
+        ):
+            self._measure()
+
+    def _measure(self) -> None:
+        self._air.prepare(0, {})
+        for tx in self._air.timed:
+            self._find(tx)
+        self._rounds.append(self._air.now())
+
+    def _find(self, tx: str) -> None:
+        air = self._air
+        pending = [name for name in air.timed if name != tx]
+        tracking = round(_TRACKING_CELLS * self._cell)
+        wide = min(air.ticks(air.capture.search_s), _MAX_WINDOW // 2)
+        near = max(min(air.ticks(_FIRST_SEARCH_S), wide), tracking)
+        located = air.clocks.located(air.now())
+        lengths = range(self._shortest[tx], len(_CHIRP_CELLS))
+        tries = [(tracking, lengths[0])] if len(located) == len(air.timed) else []
+        tries += [(near, length) for length in lengths]
+        tries += [(wide, length) for length in lengths[-2:] if wide > near]
+        for attempt, (reach, length) in enumerate(tries):
+            if reach > near or (attempt and self._rounds):
+                # Between clocks that are found, a link that was never there is not sought further.
+                strangers = [rx for rx in pending if not air.clocks.heard((rx, tx))]
+                pending = [rx for rx in pending if rx not in strangers or {rx, tx} - set(located)]
+            if not pending:
+                return
+            # Another channel each time, in case an element is dead.
+            channel = attempt % air.ends[tx].channels
+            done = self._listen(tx, channel, pending, reach, length)
+            if done and reach <= near:
+                self._shortest[tx] = length
+            pending = [rx for rx in pending if rx not in done]
+
+    def _listen(
+        self, tx: str, channel: int, listeners: list[str], reach: int, length: int
+    ) -> list[str]:
+        """Send the chirps, and return who is done with it: by hearing them, or by failing."""
+        air, chirp = self._air, self._chirp(_CHIRP_CELLS[length])
+        samples = np.zeros((air.ends[tx].channels, 2 * len(chirp)), np.complex64)
+        samples[channel] = np.concatenate([chirp, chirp.conj()])
+        count = 2 * (reach + len(chirp))
+        listens = [Listen(rx, -reach, count, min(air.ends[rx].channels, 2)) for rx in listeners]
+        done = []
+        for heard in air.run([Slot(tx, 0, samples, 1, listens)]):
+            if heard.recording is not None:
+                place = find_chirps(heard.recording.samples, chirp, round(64 * self._cell))
+                if place is None:
+                    continue
+                delay = heard.rx_tick + place - heard.tx_tick
+                jumped = abs(place - reach) > _TRACKING_CELLS * self._cell + self._drifted(
+                    heard.sent
+                )
+                air.clocks.add_fix((heard.listen.rx, tx), heard.sent, delay, jumped)
+            done.append(heard.listen.rx)
+        return done
+
+    def _drifted(self, tick: int) -> float:
+        """The most that two oscillators can have moved apart since the last round."""
+        return 200e-6 * (tick - self._rounds[-1]) if self._rounds else 0.0
+
+    def _chirp(self, cells: int) -> np.ndarray:
+        count = round(cells * self._cell)
+        sweep = 0.8 / self._cell  # cycles per sample, from end to end
+        phase = np.pi * sweep * (np.arange(count) - count / 2) ** 2 / count
+        edge = np.minimum(np.arange(count), np.arange(count)[::-1]) / (32 * self._cell)
+        return (PILOT_PEAK * np.minimum(edge, 1) * np.exp(1j * phase)).astype(np.complex64)
+
+
+def find_chirps(samples: np.ndarray, chirp: np.ndarray, echoes: int) -> int | None:
+    """Where `chirp` and then its conjugate begin in (channel, sample); None if they are not there.
+
+    A frequency offset moves the two by as much in opposite directions, and a mirrored spectrum
+    swaps them. Of strong arrivals up to `echoes` samples before the strongest, the first counts.
+    """
+    size, places = fft.next_fast_len(samples.shape[1]), samples.shape[1] - len(chirp) + 1
+    spectrum = fft.fft(samples - samples.mean(axis=1, keepdims=True), size)
+    threshold = special.gammainccinv(len(samples), _FALSE_ALARM / places)
+    scores = np.zeros((2, len(samples), places), np.float32)
+    for score, template in zip(scores, (chirp, chirp.conj()), strict=True):
+        score[...] = np.abs(fft.ifft(spectrum * fft.fft(template, size).conj())[:, :places]) ** 2
+        score /= np.maximum(score.mean(axis=1, keepdims=True), np.finfo(np.float32).tiny)
+    # One channel may be mirrored and not the other, so each is put in the order of arrival.
+    swapped = scores[0].argmax(axis=1) > scores[1].argmax(axis=1)
+    scores[:, swapped] = scores[::-1, swapped]
+    starts = []
+    for score in scores.sum(axis=1):
+        peak = int(score.argmax())
+        if score[peak] < threshold:
+            return None
+        first = max(peak - echoes, 0)
+        starts.append(first + int(np.argmax(score[first:] >= max(score[peak] / 3, threshold))))
+    if abs(starts[1] - starts[0] - len(chirp)) > len(chirp) / 4:
+        return None
+    return round((sum(starts) - len(chirp)) / 2)

@@ -1,0 +1,154 @@
+"""One opening of a setup's radios, and the raw snapshots taken in it."""
+
+import itertools
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from hwsync.drivers.exchange import exchange_pilots, make_schedule
+from hwsync.drivers.frames import Air
+from hwsync.drivers.frontend import FrontEnd, radio_setups
+from hwsync.drivers.ranging import Ranging
+from hwsync.drivers.registry import load_function
+from hwsync.drivers.signals import deferred_signals, exit_on_termination
+from hwsync.drivers.sim.medium import Medium
+from hwsync.drivers.sim.oscillator import Oscillator
+from hwsync.drivers.timebase import Timebase, VirtualTimebase
+from hwsync.drivers.tones import send_tones
+from hwsync.model.errors import InputError
+from hwsync.model.geometry import State
+from hwsync.model.pilots import PilotPlan
+from hwsync.model.raw import RawHeader, RawSnapshot
+from hwsync.model.setup import Setup
+from hwsync.model.wiring import pilot_plan, reference_kind
+
+_REFERENCE_ROUND, _ACQUISITION_ROUND, _FIRST_SNAPSHOT_ROUND = 1, 2, 3
+
+
+def is_simulated(setup: Setup) -> bool:
+    """Whether the setup's radios are simulated. Either all are or none."""
+    simulated = {name: table.driver == "sim" for name, table in radio_setups(setup).items()}
+    if len(set(simulated.values())) > 1:
+        names = ", ".join(name for name in simulated if simulated[name])
+        raise InputError(
+            f'The simulated radios of {names} cannot hear real ones. Use driver = "sim" on all '
+            "apertures or on none."
+        )
+    return all(simulated.values())
+
+
+@contextmanager
+def open_session(
+    setup: Setup, *, transmit: bool = False, reference: bool = True
+) -> Iterator["Session"]:
+    """Open the radios, and silence and close them however the block ends.
+
+    Args:
+        transmit: Allow real radios to send.
+        reference: Begin with the round of `[reference]`, if the setup has one.
+    """
+    simulated = is_simulated(setup)
+    if len(setup.apertures) < 2:
+        raise InputError("Capturing needs at least two apertures. Add another to the setup.")
+    if not simulated and not transmit:
+        raise InputError(
+            "This setup sends on real radios. Make sure that you may transmit in this band, "
+            "then add --transmit (in Python, transmit=True)."
+        )
+    if not simulated and setup.pilots.sample_rate_hz is None:
+        raise InputError("Real radios need pilots.sample_rate_hz: a rate that all of them have.")
+    medium = Medium(setup) if simulated else None
+    plan = medium.plan if medium else pilot_plan(setup)
+    ends: dict[str, FrontEnd] = {}
+    with exit_on_termination():
+        try:
+            for name in setup.apertures:
+                ends[name] = FrontEnd(setup, name, plan, medium)
+            # Every band once, so that a radio refuses one before anything is sent.
+            for band, end in itertools.product(range(len(plan.centres_hz))[::-1], ends.values()):
+                end.tune(band)
+            timebase = VirtualTimebase(medium) if medium else Timebase()
+            air = Air(ends, plan.sample_rate_hz, setup.capture, timebase)
+            session = Session(setup, plan, air, medium)
+            if reference and reference_kind(setup) != "none":
+                session.measure_reference()
+            yield session
+        finally:
+            with deferred_signals(), ExitStack() as stack:
+                for end in ends.values():
+                    stack.callback(end.close)
+
+
+class Session:
+    """Opened radios.
+
+    Attributes:
+        header: What holds for this session's snapshots, with the reference round if one is set up.
+    """
+
+    def __init__(self, setup: Setup, plan: PilotPlan, air: Air, medium: Medium | None) -> None:
+        self._setup, self._plan, self._air, self._medium = setup, plan, air, medium
+        self._drifting = not setup.capture.common_frequency_reference
+        frames = sum(1 for _ in make_schedule(air, plan, plan.repeats, self._drifting).frames())
+        self._duration_s = 4 * frames * air.lead_s
+        self._ranging = Ranging(air, plan)
+        if medium:
+            self._name, started_unix_s = f"simulated-{medium.scene.simulation.seed}", 0.0
+            stamped = air.timing[air.lead] == "timestamps"
+            ideal = Oscillator(plan.sample_rate_hz, setup.carrier_hz)
+            self._true_timeline = medium.port(air.lead).oscillator if stamped else ideal
+            self._tick_zero = self._true_timeline.tick_at(0.0)[0]
+        else:
+            self._name, started_unix_s = uuid.uuid4().hex, time.time()
+            self._tick_zero = air.now()
+        settings = {name: end.settings for name, end in air.ends.items()}
+        self.header = RawHeader(plan, started_unix_s, settings)
+
+    def snapshots(self, start: int = 0) -> Iterator[tuple[RawSnapshot, dict[str, State] | None]]:
+        """Snapshots without end, each with the simulator's truth, from number `start`."""
+        air, interval_s = self._air, self._setup.capture.interval_s
+        air.timebase.begin_round(_ACQUISITION_ROUND, -max(self._duration_s, 0.02) - 0.02)
+        self._ranging.acquire(self._duration_s)
+        first_s = air.timebase.seconds() - start * interval_s
+        if self._medium:
+            first_s, interval_s = 0.0, max(interval_s, self._duration_s)
+        # Simulated clocks are followed from the beginning, so a resumed capture is the same one.
+        for index in itertools.count(0 if self._medium else start):
+            air.timebase.begin_round(_FIRST_SNAPSHOT_ROUND + index, first_s + index * interval_s)
+            self._ranging.refresh(self._duration_s)
+            if index >= start:
+                instant, raw = self._round(self._plan.repeats, self._drifting)
+                medium = self._medium
+                yield raw, medium.states(self._true_timeline.time_of(instant)) if medium else None
+
+    def send_tones(self, tones: dict[str, np.ndarray], probe: str) -> np.ndarray:
+        """See `hwsync.drivers.tones.send_tones`. A snapshot must have been taken before."""
+        return send_tones(self._air, self._plan, tones, probe)
+
+    def _round(self, repeats: int, drifting: bool) -> tuple[int, RawSnapshot]:
+        schedule = make_schedule(self._air, self._plan, repeats, drifting)
+        instant, receptions = exchange_pilots(self._air, self._plan, schedule)
+        time_s = (instant - self._tick_zero) / self._plan.sample_rate_hz
+        return instant, RawSnapshot(time_s, self._name, receptions)
+
+    def measure_reference(self) -> None:
+        """Take a round through the known channel, and put it in the header."""
+        reference = self._setup.reference
+        connect: Callable[[bool], None] | None = None
+        if self._medium:
+            connect = self._medium.connect_reference
+        elif reference.connect:
+            connect = load_function(reference.connect, "reference.connect")
+        drifting = self._drifting and not reference.shared_clock
+        with ExitStack() as stack:
+            if connect:
+                connect(True)
+                stack.callback(connect, False)
+            self._air.timebase.begin_round(_REFERENCE_ROUND, -1 - 4 * self._duration_s)
+            Ranging(self._air, self._plan).acquire(self._duration_s if drifting else 0.0)
+            _, raw = self._round(self._plan.repeats * reference.repeats, drifting)
+        self.header = replace(self.header, reference=raw)

@@ -1,0 +1,1 @@
+"""Private: simulated radios and the medium between them."""

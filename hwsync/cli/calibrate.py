@@ -1,0 +1,34 @@
+"""`hwsync calibrate`."""
+
+from pathlib import Path
+
+import click
+
+from hwsync.cli import options, terminal
+
+calibration_option = click.option(
+    "--calibration",
+    type=options.PATH,
+    metavar="FILE",
+    help="Use this file from `hwsync solve` instead of the capture's own reference.",
+)
+
+
+@click.command("calibrate")
+@click.argument("raw", type=options.PATH)
+@options.output("SNAPSHOTS", "The channel snapshots to write.")
+@calibration_option
+@options.force
+def command(raw: Path, output: Path, calibration: Path | None, force: bool) -> None:
+    """Turn raw IQ into calibrated channel snapshots.
+
+    \b
+    Examples:
+      hwsync calibrate raw.h5 -o snapshots.h5
+      hwsync calibrate raw.h5 -o snapshots.h5 --calibration chains.h5
+    """
+    from hwsync.api.calibrate import calibrate
+
+    with terminal.progress_bar("Calibrating") as progress:
+        calibrate(raw, output, calibration=calibration, force=force, progress=progress)
+    terminal.say(f"Wrote {output}")
