@@ -52,7 +52,7 @@ class Draft(io.RawIOBase):
         while at < len(body):
             offset, length = _PAGE_HEAD.unpack_from(body, at)
             at += _PAGE_HEAD.size + length
-            draft._pages[offset] = bytearray(body[at - length : at])
+            draft._page(offset)[:length] = body[at - length : at]
         return draft
 
     def commit(self, journal: Path) -> None:
@@ -115,10 +115,7 @@ class Draft(io.RawIOBase):
         start, stop = self._position, self._position + len(view)
         split = min(max(start, self._old_size), stop)
         for offset, within_page, within_view in _page_pieces(start, split):
-            if offset not in self._pages:
-                self._file.seek(offset)
-                self._pages[offset] = bytearray(self._file.read(PAGE))
-            self._pages[offset][within_page] = view[within_view]
+            self._page(offset)[within_page] = view[within_view]
         self._size = max(self._size, stop)
         self._fit_tail()
         if split < stop:
@@ -126,6 +123,12 @@ class Draft(io.RawIOBase):
             memoryview(self._tail)[in_tail] = view[split - start :]
         self._position = stop
         return len(view)
+
+    def _page(self, offset: int) -> bytearray:
+        if offset not in self._pages:
+            self._file.seek(offset)
+            self._pages[offset] = bytearray(self._file.read(PAGE))
+        return self._pages[offset]
 
     def _fit_tail(self) -> None:
         length = max(0, self._size - self._old_size)

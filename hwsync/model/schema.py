@@ -1,9 +1,10 @@
 """What every table of a setup has in common."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 from pydantic_core import PydanticCustomError
@@ -43,11 +44,29 @@ class Table(BaseModel):
                     raise PydanticCustomError("unknown_key", "unknown key {key}", context)
         return table
 
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_choices(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        table = dict(table)
+        for key, field in cls.model_fields.items():
+            if isinstance(word := table.get(key), str):
+                kinds = (field.annotation, *get_args(field.annotation))
+                choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
+                table[key] = next((c for c in choices if _folded(str(c)) == _folded(word)), word)
+        return table
+
+
+def _folded(word: str) -> str:
+    """A word without its case, its letters' width, and the space around it."""
+    return unicodedata.normalize("NFKC", word).strip().casefold()
+
 
 def closest(word: str, choices: Iterable[str]) -> str | None:
     """The choice that `word` most likely was meant to be, if any is near."""
-    folded = {choice.casefold(): choice for choice in choices}
-    word = word.strip().casefold()
+    folded = {_folded(choice): choice for choice in choices}
+    word = _folded(word)
     near = difflib.get_close_matches(word, folded, n=1, cutoff=0.65)
     near += [choice for choice in folded if word and choice.startswith(word)]
     return folded[near[0]] if near else None

@@ -17,6 +17,7 @@ _CODE_PAGES = (
     *("cp437", "cp850", "cp866", "mac_roman", "koi8_r", "iso8859_2", "iso8859_15", "euc_jp"),
 )
 _DECLARATION = re.compile(r"\A(?:.*\n)?[ \t]*#.*?coding[:=][ \t]*([-\w]+)", re.ASCII)
+_FENCE = re.compile(r"^```(toml)?[ \t]*$", re.MULTILINE)  # copied along from a page of Markdown
 _STRING_OR_COMMENT = (
     r'"""(?:[^\\]|\\.)*?"""|' r"'''.*?'''|" r'"(?:[^"\\\n]|\\.)*"|' r"'[^'\n]*'|#[^\n]*"
 )
@@ -27,6 +28,7 @@ def parse_toml(text: str, source: str, link_names: Collection[str] = ()) -> dict
     """Parse text from `read_text`. Any `link_names` are evidence for its code page."""
     if undecoded(text):
         text = _decode_legacy(text, source, link_names)
+    text = _FENCE.sub("", text)
     try:
         with contextlib.suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(text)
