@@ -79,9 +79,11 @@ def room(rng, order=2, pattern="isotropic"):
     return Trial(es.setup_of(nodes, pattern=pattern), es.snapshot_of(channels), nodes)
 
 
-def obstructed(rng, direct):
+def obstructed(rng, direct, anywhere=False):
     """The reference scenario in the room, with one pair's direct path scaled by `direct`."""
     nodes = eq.reference_nodes()
+    if anywhere:
+        nodes |= {name: es.facing_agent(rng) for name in ("B2", "B3")}
     pair = AGENT_PAIRS[rng.integers(len(AGENT_PAIRS))]
     channels = eq.noisy_channels(nodes, rng, 10, eq.room_channel)
     weakened = functools.partial(eq.room_channel, direct=direct)
@@ -120,6 +122,7 @@ SIMULATED: dict[str, tuple[Callable[[np.random.Generator], Trial], int]] = {
     "room": (room, 200),
     "room-3-reflections": (functools.partial(room, order=3, pattern="front"), 100),
     "room-blocked": (functools.partial(obstructed, direct=0.0), 100),
+    "room-blocked-anywhere": (functools.partial(obstructed, direct=0.0, anywhere=True), 100),
     "room-weak-direct": (functools.partial(obstructed, direct=0.25), 100),
 }
 RECORDED = ("raytraced_room", "wifi_robot")

@@ -18,6 +18,7 @@ from hwsync.estimator.proposals import Proposer, Sighting
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import Problem
 
+_FEW_MODES = 4
 _MOST_LOOSE = 6  # apertures that are not yet rigid, and so move along with the one being placed
 _LOOSE_SPREAD = 0.2  # m or rad
 _PRIOR_EDGE_M = 0.05  # how softly the prior ends while the states are still rough
@@ -69,7 +70,10 @@ class Belief:
         self._sightings: dict[tuple[int, int], Sighting] = {}
 
     def propagate(self) -> None:
-        """Place every aperture, then update again those that have since gained neighbours."""
+        """Place every aperture, then update again those whose first update could miss a mode.
+
+        These have since gained neighbours, or shared their proposals among many held modes.
+        """
         ends, scene = self.evidence.ends, self.scene
         strength = np.where(self.evidence.has_peak, 1.0, 0.01)
         surveyed = ~scene.free[:, st.STEP_POSITION].any(axis=1)
@@ -80,10 +84,12 @@ class Belief:
             priority = support + np.where(support > 0, 100.0, 1e-3) * surveyed
             priority += 1e-3 * self.rng.random(len(priority)) * (self.effort is THOROUGH)
             aperture = int(np.where(self._placed, -1, priority).argmax())
+            crowded = len(self.cost) > _FEW_MODES
             self._update(aperture)
-            links_then[aperture] = len(self._links_of([aperture]))
+            links_then[aperture] = 0 if crowded else len(self._links_of([aperture]))
         for aperture, count in links_then.items():
             if len(self._links_of([aperture])) > count:
+                self._keep(self.states, self.cost, self._link_cost, QUICK.margin)
                 self._update(aperture)
 
     def leaves_links_unexplained(self) -> bool:

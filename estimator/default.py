@@ -8,17 +8,14 @@ from hwsync.estimator import states as st
 from hwsync.estimator.beliefs import QUICK, THOROUGH, Belief
 from hwsync.estimator.evidence import BLOCKED_COST, Evidence
 from hwsync.estimator.observations import observe
+from hwsync.estimator.ranking import Ranking
 from hwsync.estimator.refinement import Solution, refine
 from hwsync.estimator.scene import Scene
-from hwsync.estimator.solver import Problem
 from hwsync.estimator.verdict import Verdict
-from hwsync.estimator.wavefronts import WaveFactors
 from hwsync.model.geometry import SPEED_OF_LIGHT, degrees_from_rotation
 from hwsync.model.results import Iteration, SnapshotEstimate
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
-
-_MOST_WAVE_MODES = 8  # modes that get the costly entry-by-entry ranking
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,36 +54,16 @@ def analyse(scene: Scene, snapshot: Snapshot, rng: np.random.Generator) -> Analy
         quick, belief = belief, Belief(scene, evidence, THOROUGH, rng)
         belief.propagate()
         belief.absorb(quick)
-    modes, gaps = _ranked(scene, evidence, belief.states)
-    solution = refine(scene, evidence, modes[0])
-    verdict = Verdict(scene, evidence, solution, modes[1:], gaps[1:] / solution.inflation)
+    ranking = Ranking.of(scene, evidence, belief.states, belief.cost)
+    best = ranking.gaps().argmin()
+    solution = refine(scene, evidence, ranking.modes[best])
+    gaps = ranking.gaps(solution.inflation)
+    if gaps[best] > 0:
+        best = gaps.argmin()
+        solution = refine(scene, evidence, ranking.modes[best])
+    rivals = [mode for mode in np.argsort(gaps) if mode != best]
+    verdict = Verdict(scene, evidence, solution, ranking.modes[rivals], gaps[rivals])
     return Analysis(scene, evidence, solution, verdict, _history(belief, solution, verdict))
-
-
-def _ranked(scene: Scene, evidence: Evidence, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The modes at full precision, best first, and by how much each falls short of the best."""
-    by_peak = np.flatnonzero(evidence.by_peak)
-    whole = [
-        k for k, peak in zip(evidence.links, evidence.by_peak, strict=True) if k.timed and not peak
-    ]
-    waves = WaveFactors(whole, evidence.wavefront, np.ones(len(whole)))
-    if whole:
-        modes = modes[:_MOST_WAVE_MODES]
-    problem = Problem.whole([evidence.sharp.only(by_peak), waves], scene.free)
-    modes, link_cost, hessians = problem.minimise(modes, iterations=12, tolerance=0.02)
-
-    # Real data can misfit far beyond their noise; the modes are then compared in that unit.
-    unit = np.median(link_cost[:, : len(by_peak)], axis=1).min() if len(by_peak) else 0.0
-    cost = np.minimum(link_cost[:, : len(by_peak)], unit + BLOCKED_COST).sum(axis=1)
-    cost += link_cost[:, len(by_peak) :].sum(axis=1)
-    everyone = np.arange(len(scene.names))
-    cost += scene.behind_cost(modes, evidence.ends[evidence.has_peak], everyone)
-    edge_m = np.full((len(modes), *scene.free.shape), 0.1)
-    edge_m[:, scene.free] = 3 / np.sqrt(hessians.diagonal(axis1=1, axis2=2) + 1e-9)
-    edge_m = np.clip(edge_m[..., [0, 1, 2, 6]], 0.01, 0.1)
-    cost += ((scene.outside_m(modes, everyone) / edge_m) ** 2).sum(axis=(1, 2)) / 2
-    order = np.argsort(cost)
-    return modes[order], cost[order] - cost[order[0]]
 
 
 def _history(belief: Belief, solution: Solution, verdict: Verdict) -> tuple[Iteration, ...]:

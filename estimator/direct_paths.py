@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwsync.estimator.evidence import path_information
-from hwsync.estimator.manifolds import phasor
 from hwsync.estimator.observations import Observation
 from hwsync.estimator.paths import Paths, energy
 from hwsync.estimator.peak_factors import SIZE, padded_columns
@@ -17,9 +16,9 @@ from hwsync.estimator.peaks import (
     path_covariances,
     separation_rad,
 )
+from hwsync.estimator.sight_lines import NEAR_RAD, flattening, nearest_paths, sight_lines
 from hwsync.estimator.wavefronts import Wavefront
 
-_NEAR_RAD = 0.9  # half a beamwidth: a path farther from the line of sight is another path
 _MOST_PATHS, _DYNAMIC_RANGE = 26, 1e-3
 
 
@@ -69,8 +68,8 @@ class DirectPaths:
         with them, and its information has theirs marginalised.
         """
         model, everyone = fit.model, fit.model.everyone
-        sight = _sight_lines(fit, states, wavefront)
-        flatten = _flattening(fit, states, sight, wavefront)
+        sight = sight_lines(fit, states, wavefront)
+        flatten = flattening(fit, states, sight, wavefront)
         _put_direct_first(fit, sight)
         _drop_false_echoes(fit, sight, flatten)
 
@@ -94,7 +93,7 @@ class DirectPaths:
         covariance = covariance[:, :1] * roughness[:, None, None, None]
         unique = model.unique_energy(fit.paths, everyone)[:, 0]
         gain = model.entries * np.log1p(unique / (noise * model.entries))
-        near = separation_rad(model, parameters, sight) < _NEAR_RAD
+        near = separation_rad(model, parameters, sight) < NEAR_RAD
         across = (
             np.stack([-amplitude.imag, amplitude.real], axis=1) / np.abs(amplitude[:, None]) ** 2
         )
@@ -111,41 +110,6 @@ class DirectPaths:
         self.paths[numbers] = fit.paths.present.sum(axis=1)
 
 
-def _sight_lines(fit: LinkPaths, states: np.ndarray, wavefront: Wavefront) -> np.ndarray:
-    """The direct paths' parameters according to `states`, shape (link, parameter)."""
-    model = fit.model
-    rx, tx = states[np.array([(link.rx, link.tx) for link in model.links]).T]
-    delay_m, arrival, departure = model.links[0].sight_line(rx, tx, wavefront.curved)
-    delay_m += model.links[0].coarse_m - np.array([link.coarse_m for link in model.links])
-    sight = np.hstack([delay_m[:, None], arrival @ model.rx.axes.T, departure @ model.tx.axes.T])
-    for row, link in enumerate(model.links):
-        if not link.has_delay:
-            # The strongest path from about the right directions lends its delay.
-            own = fit.paths.parameters[row]
-            apart = separation_rad(
-                model, own, np.c_[own[:, 0], np.tile(sight[row, 1:], (len(own), 1))]
-            )
-            sight[row, 0] = own[np.argmax(np.abs(fit.paths.amplitudes[row]) * np.exp(-apart)), 0]
-    return sight
-
-
-def _flattening(
-    fit: LinkPaths, states: np.ndarray, sight: np.ndarray, wavefront: Wavefront
-) -> np.ndarray:
-    """The factors, in the channels' shape, that turn each exact direct wave into a plane one."""
-    model, link = fit.model, fit.model.links[0]
-    rx, tx = states[np.array([(link.rx, link.tx) for link in model.links]).T]
-    bend_m = wavefront.excess_m(link, rx, tx)
-    bend_m += (sight[:, model.rx_part] @ model.rx.coordinates_m.T)[:, :, None]
-    bend_m += (sight[:, model.tx_part] @ model.tx.coordinates_m.T)[:, None]
-    between_origins_m = link.sight_line(rx, tx, between_centres=False)[0]
-    bend_m += (between_origins_m - link.sight_line(rx, tx, wavefront.curved)[0])[:, None, None]
-    wavenumbers = wavefront.wavenumbers(link)[: None if wavefront.wideband else 1]
-    return phasor(
-        wavenumbers.astype(np.float32)[:, None, None] * bend_m.astype(np.float32)[:, None]
-    )
-
-
 def _raw(links: list[Observation]) -> np.ndarray:
     return np.stack([link.channel for link in links])
 
@@ -160,10 +124,7 @@ def _flatten_direct(fit: LinkPaths, flatten: np.ndarray) -> None:
 def _put_direct_first(fit: LinkPaths, sight: np.ndarray) -> None:
     """Move the path on the line of sight to the front, or start a faint one there."""
     model, paths = fit.model, fit.paths
-    apart = separation_rad(model, paths.parameters, sight[:, None])
-    merit = np.where(apart < _NEAR_RAD, np.abs(paths.amplitudes) * np.exp(-4 * apart), 0)
-    rows, best = model.everyone, merit.argmax(axis=1)
-    present = merit[rows, best] > 0
+    rows, (best, present) = model.everyone, nearest_paths(fit, sight)
     direct = Paths(sight[:, None], np.full((len(rows), 1), 1e-3 + 0j))
     echoes = Paths(paths.parameters, paths.amplitudes.copy())
     echoes.amplitudes[rows[present], best[present]] = 0

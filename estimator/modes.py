@@ -2,7 +2,6 @@
 
 import numpy as np
 
-_SAME = 0.08  # m, or change of a rotation matrix: particles closer than this are one mode
 _CELL = 0.15
 
 
@@ -14,21 +13,24 @@ def first_in_each_cell(particles: np.ndarray, parents: np.ndarray) -> np.ndarray
     return np.unique(keys, return_index=True)[1]
 
 
-def distinct_modes(states: np.ndarray, cost: np.ndarray, margin: float, most: int) -> np.ndarray:
+def distinct_modes(
+    states: np.ndarray, cost: np.ndarray, margin: float, most: int, same: float = 0.08
+) -> np.ndarray:
     """Indices, best first, of the particles within `margin` of the best that differ.
 
+    Particles closer than `same`, in m or as a change of the rotation matrix, are one mode.
     When there are more than `most`, those that give some aperture a new state go before those
     that only recombine states, so every aperture's belief keeps its modes.
     """
     order = np.argsort(cost, kind="stable")
     order = order[cost[order] <= cost[order[0]] + margin]
     offsets = (states[order] - states[order[0]]).swapaxes(0, 1)
-    offsets = offsets[(offsets**2).sum(axis=2).max(axis=1) > (_SAME / 2) ** 2]
+    offsets = offsets[(offsets**2).sum(axis=2).max(axis=1) > (same / 2) ** 2]
     size = (offsets**2).sum(axis=2)
-    same = size[:, :, None] + size[:, None] - 2 * offsets @ offsets.swapaxes(1, 2) < _SAME**2
+    alike = size[:, :, None] + size[:, None] - 2 * offsets @ offsets.swapaxes(1, 2) < same**2
     earlier = np.tri(len(order), k=-1, dtype=bool)
-    repeated = (same.all(axis=0) & earlier).any(axis=1)
-    recombined = (same & earlier).any(axis=2).all(axis=0)
+    repeated = (alike.all(axis=0) & earlier).any(axis=1)
+    recombined = (alike & earlier).any(axis=2).all(axis=0)
     recombined[0] = False
     ranks = np.flatnonzero(~repeated)
     crowded = np.cumsum(recombined[ranks]) > max(most // 4, 1)

@@ -6,6 +6,7 @@ from scipy.special import chdtri
 from hwsync.estimator import states as st
 from hwsync.estimator.evidence import Evidence
 from hwsync.estimator.peaks import detection_threshold
+from hwsync.estimator.ranking import RIVAL_GAP
 from hwsync.estimator.refinement import Solution
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import covariance_of
@@ -13,8 +14,6 @@ from hwsync.estimator.uncertainty import Marginal, aperture_blocks
 from hwsync.model.results import Alternative, ApertureEstimate, LinkFit, LinkState, Status
 from hwsync.model.snapshot import Snapshot
 
-# A wrong mode leads the right one by this log-likelihood less than once in 30,000 estimates.
-RIVAL_GAP = 8.0
 _DISTINCT = 40.0  # chi-squared from the estimate beyond which a rival is another solution
 _MOST_ALTERNATIVES = 8
 _GROSS_RAD = 0.1  # RMS phase of a misfit that no calibration residual explains
