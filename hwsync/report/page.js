@@ -7,17 +7,14 @@ const axis = {
 const template = {
   layout: {
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#1f2933" },
-    title: { font: { size: 14 }, x: 0.5 },
+    title: { font: { size: 14 }, x: 0, xref: "paper" },
     colorway: ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a"],
     margin: { l: 56, r: 20, t: 44, b: 44 },
     xaxis: axis,
     yaxis: axis,
   },
 };
-const config = {
-  responsive: true, displaylogo: false, showSendToCloud: false,
-  modeBarButtonsToRemove: ["sendChartToCloud", "select2d", "lasso2d"],
-};
+const config = { responsive: true, displaylogo: false };
 
 async function draw(figure) {
   if (figure.dataset.state) return Plotly.Plots.resize(figure.lastElementChild);
@@ -25,7 +22,9 @@ async function draw(figure) {
   const { data, layout = {} } = JSON.parse(figure.firstElementChild.textContent);
   const plot = figure.lastElementChild;
   plot.style.height = `${layout.height ?? 340}px`;
-  await Plotly.newPlot(plot, data, { ...layout, template }, config);
+  const reset = layout.scene ? "resetCameraLastSave3d" : "resetScale2d";
+  const modeBarButtons = [["toImage", reset]];
+  await Plotly.newPlot(plot, data, { ...layout, template }, { ...config, modeBarButtons });
   figure.dataset.state = "drawn";
 }
 
@@ -45,4 +44,6 @@ for (const choice of document.querySelectorAll(".choice")) {
   });
   show();
 }
-drawVisible(document).then(() => (document.body.dataset.state = "drawn"));
+drawVisible(document)
+  .catch(console.error)
+  .then(() => (document.body.dataset.state = "drawn"));

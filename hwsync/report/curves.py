@@ -1,0 +1,54 @@
+"""Line plots in one style."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hwsync.report.page import Figure, label
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a")
+_MOST_MARKERS = 60
+
+
+def colour_of(number: int) -> str:
+    """The colour of the curve with this number, in every figure."""
+    return COLOURS[number % len(COLOURS)]
+
+
+def curve(name: str, number: int, x: np.ndarray, y: np.ndarray) -> Figure:
+    """A named line. NaN leaves a gap."""
+    return {
+        "name": label(name),
+        "x": x.tolist(),
+        "y": y.tolist(),
+        "mode": "lines+markers" if len(x) <= _MOST_MARKERS else "lines",
+        "line": {"color": colour_of(number), "width": 1.5},
+        "marker": {"size": 5},
+    }
+
+
+def curves_figure(
+    title: str, x_title: str, y_title: str, curves: Sequence[Figure], log: str = ""
+) -> Figure:
+    """A figure of `curves`. `log` names the logarithmic axes: "y" or "xy"."""
+    axes = {
+        f"{axis}axis": {"title": {"text": text}} | (_log_axis(curves, axis) if axis in log else {})
+        for axis, text in (("x", x_title), ("y", y_title))
+    }
+    legend = {"orientation": "h", "y": -0.25}
+    layout = {"title": {"text": title}, "showlegend": True, "legend": legend} | axes
+    return {"data": list(curves), "layout": layout}
+
+
+def _log_axis(curves: Sequence[Figure], axis: str) -> dict[str, object]:
+    """Ticks written in full, over a range that holds at least two of them."""
+    values = np.array([value for line in curves for value in line[axis]], dtype=float)
+    exponents = np.log10(values[np.isfinite(values) & (values > 0)])
+    if not len(exponents):
+        return {"type": "log"}
+    margin = max(0.1 * np.ptp(exponents), 0.45 - np.ptp(exponents) / 2)
+    low, high = exponents.min() - margin, exponents.max() + margin
+    steps = (1, 2, 5) if high - low < 3 else (1,)
+    ticks = [step * 10.0**power for power in range(int(low) - 1, int(high) + 1) for step in steps]
+    texts = [f"{tick:g}" for tick in ticks]
+    return {"type": "log", "range": [low, high], "tickvals": ticks, "ticktext": texts}

@@ -1,0 +1,79 @@
+"""Each link's SNR and fit, as matrices of receiver against transmitter."""
+
+from collections.abc import Callable, Sequence
+
+from hwsync.model.results import LinkFit
+from hwsync.report.page import Figure, Section, label
+
+_MOST_LABELLED = 12  # apertures; beyond that, numbers no longer fit their cells
+_STATE_WORDS = {"used": "", "unused": "", "blocked": "blocked", "no_signal": "no signal"}
+
+
+def links_section(names: Sequence[str], fits: Sequence[LinkFit]) -> Section:
+    """The matrices over the apertures `names`."""
+    if not fits:
+        return Section("Links", "This snapshot has no links.")
+    caption = (
+        "SNR is the direct path's, per channel entry. The fit is the share of a link's energy "
+        "that the direct path explains; noise and reflections are the rest."
+    )
+    snr = _matrix(names, fits, "SNR (dB)", lambda fit: fit.snr_db, (-20, 30))
+    share = _matrix(names, fits, "Fit (%)", _percent, (0, 100))
+    paths = _matrix(names, fits, "Paths fitted", lambda fit: fit.paths or None, (0, 40), decimals=0)
+    return Section("Links", caption, snr, share, paths)
+
+
+def _percent(fit: LinkFit) -> float | None:
+    return None if fit.direct_fraction is None else 100 * fit.direct_fraction
+
+
+def _matrix(
+    names: Sequence[str],
+    fits: Sequence[LinkFit],
+    title: str,
+    value_of: Callable[[LinkFit], float | None],
+    span: tuple[float, float],
+    decimals: int = 1,
+) -> Figure:
+    place = {name: number for number, name in enumerate(names)}
+    values: list[list[float | None]] = [[None] * len(names) for _ in names]
+    hints = [[""] * len(names) for _ in names]
+    annotations, frames = [], []
+    for fit in fits:
+        row, column, value = place[fit.rx], place[fit.tx], value_of(fit)
+        number = "" if value is None else f"{value:.{decimals}f}"
+        values[row][column] = value
+        hints[row][column] = f"{label(fit.rx)} from {label(fit.tx)}: {number} ({fit.state})"
+        words = "<br>".join(filter(None, [number, _STATE_WORDS[fit.state]]))
+        if len(names) <= _MOST_LABELLED:
+            text = words or fit.state
+            annotations.append({"x": column, "y": row, "text": text, "showarrow": False})
+        if fit.state == "blocked":
+            box = {"x0": column - 0.47, "x1": column + 0.47, "y0": row - 0.47, "y1": row + 0.47}
+            frames.append(box | {"type": "rect", "line": {"color": "#c5221f", "width": 2}})
+    heatmap = {
+        "type": "heatmap",
+        "z": values,
+        "zmin": span[0],
+        "zmax": span[1],
+        "text": hints,
+        "hoverinfo": "text",
+        "hoverongaps": False,
+        "xgap": 2,
+        "ygap": 2,
+        "colorscale": [[0, "#f3f8fc"], [1, "#4d9fd6"]],
+        "showscale": len(names) > _MOST_LABELLED,
+        "colorbar": {"thickness": 10},
+    }
+    # Numbered axes with named ticks, since plotly would take names such as "1" for numbers.
+    axis = {"tickvals": list(place.values()), "ticktext": list(map(label, names))}
+    ticks = axis | {"showgrid": False, "fixedrange": True}
+    layout = {
+        "title": {"text": title},
+        "height": 300 if len(names) <= 6 else 460,
+        "xaxis": ticks | {"title": {"text": "transmitter"}},
+        "yaxis": ticks | {"title": {"text": "receiver"}, "autorange": "reversed"},
+        "annotations": annotations,
+        "shapes": frames,
+    }
+    return {"data": [heatmap], "layout": layout}
