@@ -1,6 +1,7 @@
 """The `hwsync` program: finds the command, and turns each failure into one message."""
 
 import contextlib
+import difflib
 import importlib
 import importlib.util
 import io
@@ -32,6 +33,13 @@ class Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         names = [name for section in SECTIONS.values() for name in section]
         return [name for name in names if importlib.util.find_spec(_module(name))]
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        names = self.list_commands(ctx)
+        close = difflib.get_close_matches(args[0], names, n=1)
+        if close and args[0] not in names and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {args[0]!r}. Did you mean {close[0]!r}?")
+        return super().resolve_command(ctx, args)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):

@@ -40,3 +40,16 @@ scheduler = click.option(
     metavar="ADDRESS",
     help="Work on the Dask cluster whose scheduler listens there, such as tcp://HOST:8786.",
 )
+
+
+def paper_method(command: Callable[..., Any]) -> Callable[..., Any]:
+    """`--method`, with the `--particles` and `--iterations` of the paper's."""
+    for flag, default in (("--iterations", 50), ("--particles", 10_000)):
+        words = f"For `paper`; {default} unless given."
+        command = click.option(flag, type=int, metavar="N", help=words)(command)
+    return click.option(
+        "--method",
+        type=click.Choice(["default", "paper"]),
+        default="default",
+        help="`paper` is the published algorithm, for comparison.",
+    )(command)

@@ -1,0 +1,102 @@
+"""An estimate together with where it came from, and where it is stored."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hwsync.model.errors import InputError
+from hwsync.model.geometry import State
+from hwsync.model.results import SnapshotEstimate
+from hwsync.model.setup import Setup
+from hwsync.recordings.output import PathName, check_output, storage_errors
+from hwsync.recordings.reader import DamagedSnapshot, Reader
+from hwsync.recordings.result_csv import ResultCsvWriter
+from hwsync.recordings.result_file import ResultWriter
+from hwsync.recordings.result_json import ResultJsonWriter
+
+_TEXT_WRITERS: dict[str, type[ResultCsvWriter | ResultJsonWriter]] = {
+    ".csv": ResultCsvWriter,
+    ".json": ResultJsonWriter,
+}
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Result:
+    """What the commands print, store and draw.
+
+    Attributes:
+        index: The snapshot's number in its file.
+        truth: By aperture, where the file has it. The estimator never sees it.
+        pooled: Whether all snapshots of the file went into this one estimate.
+    """
+
+    index: int
+    estimate: SnapshotEstimate
+    truth: dict[str, State]
+    pooled: bool = False
+
+    @property
+    def title(self) -> str:
+        """A heading for people."""
+        if self.pooled:
+            return "All snapshots, pooled"
+        time_s = self.estimate.time_s
+        return f"Snapshot {self.index}" + ("" if time_s is None else f" at {time_s:.3f} s")
+
+
+def announce(reader: Reader) -> None:
+    """Log what the user should know of a file, and refuse one that holds nothing."""
+    if not len(reader):
+        raise InputError(f"{reader.path} holds no snapshots. Capture or import some first.")
+    if reader.notice:
+        _log.warning("%s", reader.notice)
+
+
+def truth_or_nothing(reader: Reader, index: int) -> dict[str, State]:
+    """The truth of a snapshot. Damage to it costs only the errors in the table."""
+    try:
+        return reader.truth(index)
+    except DamagedSnapshot:
+        return {}
+
+
+@contextlib.contextmanager
+def result_store(
+    output: PathName | None,
+    setup: Setup,
+    provenance: dict[str, Any],
+    force: bool,
+    inputs: Sequence[Path],
+) -> Iterator[Callable[[Result], None]]:
+    """A function that adds a result to `output`, in the format that its suffix names."""
+    if output is None:
+        yield lambda result: None
+    elif writer := _TEXT_WRITERS.get(Path(output).suffix.lower()):
+        with writer(output, force=force, inputs=inputs) as text:
+            yield lambda result: text.append(result.estimate, result.index)
+    else:
+        with ResultWriter(output, setup, force=force, inputs=inputs, provenance=provenance) as file:
+            yield lambda result: file.append(result.estimate, result.truth, result.index)
+
+
+@contextlib.contextmanager
+def prepare_folder(folder: PathName, names: Sequence[str], force: bool) -> Iterator[list[Path]]:
+    """The paths of `names` in `folder`, all free to be written. It stays only if it is used."""
+    folder = Path(folder)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give the output the name of a folder.")
+    new = not folder.exists()
+    with storage_errors(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    try:
+        for name in names:
+            check_output(folder / name, force=force)
+        yield [folder / name for name in names]
+    finally:
+        if new and not any(folder.iterdir()):
+            folder.rmdir()

@@ -1,0 +1,59 @@
+"""`hwsync estimate`."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hwsync.cli import options, terminal
+
+
+@click.command("estimate")
+@click.argument("snapshots", type=options.PATH)
+@options.as_json
+@options.output("RESULTS", "Store the results too: .h5, .csv or .json.", default=None)
+@options.force
+@click.option("--track", is_flag=True, help="Follow moving arrays and drifting clocks.")
+@click.option("--static", is_flag=True, help="Pool the snapshots of a still scene.")
+@click.option("--coherent", is_flag=True, help="Use the carrier phase, and report phase offsets.")
+@options.seed
+@options.paper_method
+@options.jobs
+@options.scheduler
+def command(
+    snapshots: Path,
+    as_json: bool,
+    output: Path | None,
+    force: bool,
+    jobs: int,
+    scheduler: str | None,
+    method: str,
+    **settings: Any,
+) -> None:
+    """Find poses and clock offsets in channel snapshots.
+
+    Prints each aperture that has an unknown, with its uncertainty, and with its error where the
+    file holds the truth. Exits with status 3 if some estimate is not ok.
+
+    \b
+    Examples:
+      hwsync estimate snapshots.h5
+      hwsync estimate snapshots.h5 --json > poses.json
+      hwsync estimate snapshots.h5 -o results.h5 --jobs 4
+      hwsync estimate walk.h5 --track
+    """
+    from hwsync.api.estimate import stream_results
+    from hwsync.api.methods import Method
+    from hwsync.cli.table import print_json, print_tables
+
+    with terminal.progress_bar("Estimating") as progress:
+        results = stream_results(
+            snapshots, output, Method(method, **settings), jobs, scheduler, force, progress
+        )
+        with contextlib.closing(results):
+            ok = print_json(results) if as_json else print_tables(results)
+    if output:
+        terminal.say(f"Wrote {output}")
+    sys.exit(0 if ok else terminal.NOT_OK)

@@ -1,0 +1,106 @@
+import contextlib
+import json
+import os
+import pty
+import re
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import hwsync
+from hwsync.recordings.raw_file import RawReader
+from hwsync.recordings.result_file import ResultReader
+from hwsync.recordings.result_json import ResultJsonStream
+from hwsync.recordings.snapshot_file import SnapshotReader
+
+READERS = {"raw.h5": RawReader, "snapshots.h5": SnapshotReader, "results.h5": ResultReader}
+
+
+@pytest.fixture(autouse=True)
+def lab(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return hwsync.init(tmp_path / "lab.toml")
+
+
+def recorded(folder):
+    """For each file, how many whole snapshots it has, and whether it is finished."""
+    found = set()
+    for name, kind in READERS.items():
+        with kind(f"{folder}/{name}") as reader:
+            found.add((len(list(reader.intact(pytest.fail))), reader.finished))
+    return found
+
+
+@pytest.mark.parametrize(("run_flags", "flags"), [([], ["--track"]), (["--no-track"], [])])
+def test_run_equals_the_steps_one_by_one(hwsync_cli, run_flags, flags):
+    live = hwsync_cli("run", "lab.toml", "-o", "out", "--snapshots", 3, "--json", *run_flags)
+    assert live.exit_code == 0
+    assert recorded("out") == {(3, True)}
+    hwsync.calibrate("out/raw.h5", "again.h5")
+    assert hwsync_cli("estimate", "again.h5", "--json", *flags).stdout == live.stdout
+
+
+def test_each_estimate_is_on_disk_when_it_comes_and_leaving_the_loop_finishes_the_files():
+    for count, estimate in enumerate(hwsync.run("lab.toml", "out"), start=1):
+        assert estimate.ok
+        assert recorded("out") == {(count, False)}
+        if count == 2:
+            break
+    assert recorded("out") == {(2, True)}
+
+
+def test_ctrl_c_while_printing_still_gives_a_whole_document(hwsync_cli, monkeypatch):
+    append = ResultJsonStream.append
+    monkeypatch.setattr(
+        ResultJsonStream, "append", lambda *a: signal.raise_signal(signal.SIGINT) or append(*a)
+    )
+    result = hwsync_cli("run", "lab.toml", "-o", "out", "--json")
+    assert (result.exit_code, len(json.loads(result.stdout)["snapshots"])) == (0, 1)
+    assert recorded("out") == {(1, True)}
+
+
+def test_on_a_terminal_the_table_is_live_and_ctrl_c_ends_in_good_order(tmp_path):
+    ours, theirs = pty.openpty()
+    screen, stopped = b"", False
+    with subprocess.Popen(
+        [sys.executable, "-m", "hwsync", "run", "lab.toml"],
+        stdout=theirs,
+        stderr=subprocess.PIPE,
+        env=os.environ | {"TERM": "xterm", "COLUMNS": "100"},
+        # A test runner in the background hands down an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        os.close(theirs)
+        with contextlib.suppress(OSError):  # how Linux says that the other end has closed
+            while chunk := os.read(ours, 65536):
+                screen += chunk
+                if not stopped and re.search(rb"Snapshot [2-9]", screen):
+                    process.send_signal(signal.SIGINT)
+                    stopped = True
+        os.close(ours)
+        messages = process.stderr.read().decode()
+    assert process.returncode == 0, messages
+    assert b"\x1b[1A" in screen, "the cursor never went up to redraw"
+    assert re.search(rb"All \d+ snapshots", screen)
+    [folder] = tmp_path.glob("hwsync-run-*")
+    assert all(count >= 3 and finished for count, finished in recorded(folder))
+
+
+def test_a_setup_without_an_anchor_is_refused_before_a_radio_opens(hwsync_cli, lab, monkeypatch):
+    monkeypatch.setattr("hwsync.api.run.open_live", lambda *a, **k: pytest.fail("radios opened"))
+    apertures, simulation = lab.read_text().split("[simulation]")
+    known = r"^(position_m|orientation_deg|clock_offset_s) = .*"
+    lab.write_text(re.sub(known, "", apertures, flags=re.MULTILINE) + "[simulation]" + simulation)
+    result = hwsync_cli("run", lab, "-o", "out")
+    assert (result.exit_code, "origin" in result.stderr) == (2, True)
+
+
+def test_a_failed_start_leaves_nothing_and_a_recording_is_not_replaced(hwsync_cli, tmp_path):
+    assert hwsync_cli("run", "lab.toml", "-o", "out", "--calibration", "absent.h5").exit_code == 2
+    assert not (tmp_path / "out").exists()
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "results.h5").write_text("mine")
+    assert hwsync_cli("run", "lab.toml", "-o", "out").exit_code == 2
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["mine"]

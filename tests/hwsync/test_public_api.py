@@ -1,0 +1,54 @@
+"""What is released must keep working, so a change to these names has to be made here too."""
+
+import ast
+import inspect
+import typing
+from pathlib import Path
+
+import pytest
+
+import hwsync
+
+STEPS = {
+    "init": "output",
+    "load_setup": "path",
+    "doctor": "setup",
+    "capture": "setup output",
+    "solve_calibration": "raw output",
+    "calibrate": "raw output",
+    "estimate": "snapshots output",
+    "run": "setup output",
+    "beamform": "snapshots target_m output",
+    "write_report": "source output",
+    "info": "path",
+    "import_channels": "source setup output",
+    "import_sigmf": "source output",
+    "export": "source output",
+    "bound": "setup",
+    "evaluate": "setup output",
+}
+TYPES = {"Setup", "SnapshotEstimate", "ApertureEstimate", "Beam", "Bound", "Accuracy", "FileInfo"}
+ERRORS = {"HwsyncError", "InputError", "DeviceError", "StorageError"}
+
+
+def test_the_names_are_these_at_run_time_and_for_type_checkers():
+    assert set(hwsync.__all__) == {*STEPS, *TYPES, *ERRORS}
+    declared = {
+        alias.name: node.module
+        for node in ast.walk(ast.parse(Path(hwsync.__file__).read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+    assert all(getattr(hwsync, name).__module__ == declared[name] for name in hwsync.__all__)
+    assert set(hwsync.__all__) < set(dir(hwsync))
+    assert not hasattr(hwsync, "estimat")
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_step_is_typed_and_documented_and_takes_its_options_by_keyword(name):
+    step = getattr(hwsync, name)
+    parameters = inspect.signature(step).parameters
+    positional = [key for key, each in parameters.items() if each.kind != each.KEYWORD_ONLY]
+    assert positional == STEPS[name].split()
+    assert set(typing.get_type_hints(step)) == {*parameters, "return"}
+    assert step.__doc__
