@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --editable
 
 .PHONY: demo test lint
 
@@ -7,25 +8,27 @@ demo: .venv/.installed
 	$(BIN)/hwsync demo --force
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2
+	scripts/install-driver-test-deps.sh .venv
+	command -v chromium >/dev/null || scripts/install-debian-packages.sh "the browser tests" chromium
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # mypy does not follow setuptools' package-dir, so it checks a tree of links in the installed shape.
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typecheck && mkdir -p build/typecheck
-	cp -rs $(CURDIR)/hwsync build/typecheck/
-	cp -rs $(addprefix $(CURDIR)/,calibration drivers estimator recordings) build/typecheck/hwsync/
+	cp -rs "$$PWD/hwsync" build/typecheck/
+	cp -rs $(addprefix "$$PWD"/,calibration drivers estimator recordings) build/typecheck/hwsync/
 	cd build/typecheck && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache hwsync
 
-$(BIN)/python:
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev]'
+.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[dev]'
 	touch $@ .venv/.installed
