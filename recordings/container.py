@@ -17,13 +17,14 @@ from hwsync.recordings import hdf5
 from hwsync.recordings.journal import Draft
 from hwsync.recordings.output import UNFINISHED, PathName, journal_path, real_path, unfinished_path
 
-Kind = Literal["raw", "snapshots", "results", "calibration", "samples"]
+Kind = Literal["raw", "snapshots", "results", "calibration", "weights", "samples"]
 
 FORMAT_VERSIONS: dict[Kind, int] = {
     "raw": 1,
     "snapshots": 1,
     "results": 1,
     "calibration": 1,
+    "weights": 1,
     "samples": 1,
 }
 
@@ -32,6 +33,7 @@ HOLDS: dict[Kind, str] = {
     "snapshots": "channel snapshots",
     "results": "estimates",
     "calibration": "a calibration",
+    "weights": "beamforming weights",
     "samples": "another program's IQ samples",
 }
 _NEXT_STEP: dict[Kind, str] = {
@@ -39,6 +41,7 @@ _NEXT_STEP: dict[Kind, str] = {
     "snapshots": "`hwsync estimate` reads it",
     "results": "`hwsync export` and `hwsync report` read it",
     "calibration": "`hwsync calibrate` applies it to a raw capture",
+    "weights": "it is for the program that transmits",
     "samples": "nothing says where pilots lie in them. Record with `hwsync capture`, or work out "
     "the channels and import those",
 }

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+type_hints = functools.cache(typing.get_type_hints)
+
 
 def to_plain(value: Any, typed_arrays: bool = False) -> Any:
     """Dictionaries, lists, text and finite numbers. NaN and infinities become None.
@@ -54,7 +56,7 @@ def from_plain(kind: Any, value: Any) -> Any:
     if origin in (dict, Mapping):
         return {key: from_plain(arguments[1], item) for key, item in value.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = _hints(kind)
+        hints = type_hints(kind)
         return kind(**{key: from_plain(hints[key], value[key]) for key in hints if key in value})
     if kind is np.ndarray:
         return _typed_array(**value) if isinstance(value, dict) else np.array(value, dtype=float)
@@ -70,6 +72,3 @@ def _typed_array(dtype: str, real: Any, imag: Any = None) -> np.ndarray:
     if imag is not None:
         array.imag = np.array(imag, dtype=float)
     return array
-
-
-_hints = functools.cache(typing.get_type_hints)

@@ -11,6 +11,7 @@ from hwsync.model.limits import MAX_SNAPSHOT_BYTES
 from hwsync.model.raw import FULL_SCALE, RawHeader, RawSnapshot, Reception
 from hwsync.model.setup import Setup
 from hwsync.recordings import hdf5
+from hwsync.recordings.consistency import check_raw_header
 from hwsync.recordings.output import PathName
 from hwsync.recordings.reader import Reader
 from hwsync.recordings.tree import get_tree, put_tree
@@ -35,6 +36,7 @@ class RawReader(Reader[RawSnapshot]):
         if "reference" in group:
             reference = self._read_item(hdf5.child(group, "reference"), 0)
         self.header = get_tree(group, RawHeader, reference=reference)
+        check_raw_header(self.header)
 
     def _read_item(self, group: h5py.Group, index: int) -> RawSnapshot:
         samples = hdf5.get_array(group, "samples").astype(np.int16, copy=False)

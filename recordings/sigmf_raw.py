@@ -13,6 +13,7 @@ from hwsync.model.limits import MAX_SNAPSHOT_BYTES
 from hwsync.model.raw import FULL_SCALE, RawHeader, RawSnapshot, Reception
 from hwsync.model.setup import Setup
 from hwsync.model.setup_file import setup_from_table
+from hwsync.recordings.consistency import check_raw_header
 from hwsync.recordings.plain import from_plain, to_plain
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.sigmf_in import Recording
@@ -98,6 +99,7 @@ class RawRecording:
             header = from_plain(RawHeader, shared | {"reference": None})
             reference = self._snapshot(shared["reference"]) if shared.get("reference") else None
             self.header: RawHeader = dataclasses.replace(header, reference=reference)
+            check_raw_header(self.header)
 
     def __len__(self) -> int:
         return len(self._entries)

@@ -10,6 +10,7 @@ from hwsync.model.limits import MAX_BINS, MAX_SNAPSHOT_BYTES
 from hwsync.model.snapshot import Link, Snapshot
 from hwsync.recordings import hdf5
 from hwsync.recordings.reader import Reader
+from hwsync.recordings.tree import get_tree, put_tree
 from hwsync.recordings.writer import Writer
 
 CHANNEL_AXES = ("snapshot", "frequency", "rx_element", "tx_element")
@@ -66,8 +67,7 @@ class SnapshotReader(Reader[Snapshot]):
                     flags=tuple(row["flags"].decode().splitlines()),
                 )
             )
-        time_s, phase_fault = (hdf5.attribute(group, key) for key in ("time_s", "phase_fault"))
-        return Snapshot(frequencies_hz, tuple(links), time_s, phase_fault)
+        return get_tree(group, Snapshot, frequencies_hz=frequencies_hz, links=tuple(links))
 
 
 class SnapshotWriter(Writer[Snapshot]):
@@ -106,7 +106,7 @@ class SnapshotWriter(Writer[Snapshot]):
         for missing in datasets.values():
             missing.resize(index + 1, axis=0)
         hdf5.put_array(group, "links", _link_table(item.links, checksums))
-        hdf5.set_attributes(group, time_s=item.time_s, phase_fault=item.phase_fault)
+        put_tree(group, item, skip=["frequencies_hz", "links"])
 
 
 def _link_table(links: tuple[Link, ...], checksums: list[int]) -> np.ndarray:

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from hwsync.recordings import hdf5
-from hwsync.recordings.plain import to_plain
+from hwsync.recordings.plain import to_plain, type_hints
 
 # The axes and units of the arrays, by the name of their field.
 _MEANINGS = {
@@ -23,6 +23,9 @@ _MEANINGS = {
     "points_hz": (("band", "point"), "Hz"),
     "cables": (("band", "point", "element"), "1"),
     "response": (("band", "point", "port"), "1"),
+    "weights": (("frequency", "element"), "1"),
+    "frequencies_hz": (("frequency",), "Hz"),
+    "target_m": (("xyz",), "m"),
     "image": (("band", "channel"), "1"),
 }
 
@@ -52,7 +55,7 @@ def get_tree(group: h5py.Group, kind: Any, **given: Any) -> Any:
     if typing.get_origin(kind) is dict:
         inner = typing.get_args(kind)[1]
         return {urllib.parse.unquote(name): _member(group, name, inner) for name in stored}
-    hints = typing.get_type_hints(kind)
+    hints = type_hints(kind)
     wanted = [name for name in hints if name in stored and name not in given]
     return kind(**{name: _member(group, name, hints[name]) for name in wanted}, **given)
 

@@ -262,7 +262,8 @@ def stored_setup(setup: Setup) -> dict[str, Any]:
 
 def _first_difference(earlier: Any, later: Any, key: str = "") -> str | None:
     if not (isinstance(earlier, dict) and isinstance(later, dict)):
-        return key if earlier != later else None
+        # A radio that was lost may come back at another address.
+        return key if earlier != later and not key.endswith(".radio.options.address") else None
     for name in earlier | later:
         inner = f"{key}.{name}" if key else name
         if found := _first_difference(earlier.get(name), later.get(name), inner):

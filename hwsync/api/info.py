@@ -13,6 +13,7 @@ from hwsync.api.progress import Progress, no_progress
 from hwsync.model.setup import Setup
 from hwsync.model.setup_file import load_setup
 from hwsync.recordings import hdf5, samples_file
+from hwsync.recordings.beam_file import read_beam
 from hwsync.recordings.calibration_file import read_calibration
 from hwsync.recordings.container import HOLDS, kind_of, locate, open_whole
 from hwsync.recordings.output import PathName
@@ -37,7 +38,7 @@ class FileInfo:
 
     Attributes:
         path: The file that was read: NAME.partial, for an unfinished recording.
-        kind: "raw", "snapshots", "results", "calibration", "samples" or "setup".
+        kind: "raw", "snapshots", "results", "calibration", "weights", "samples" or "setup".
         finished: False for a recording that is still growing, or was interrupted.
         snapshots: How many there are, damaged ones included. None for kinds that have none.
         damaged: The cause, by the index of each snapshot that cannot be read.
@@ -82,6 +83,10 @@ def info(path: PathName, *, progress: Progress = no_progress) -> FileInfo:
             summary["samples"] = f"{count:,} on {shapes[0][1]} channel(s) at {rate_hz:,.0f} S/s"
     if kind == "calibration":
         summary |= _calibration(path)
+    if kind == "weights":
+        beam = read_beam(path)
+        summary["target"] = f"{beam.target_m.tolist()} m, from {', '.join(beam.weights)}"
+        summary |= {"bins": _band(beam.frequencies_hz), "gain": f"{beam.gain:.1%} of the ideal"}
     if kind not in _READERS:
         return FileInfo(locate(path), kind, version, summary=summary)
     with _READERS[kind](path) as reader:

@@ -84,7 +84,7 @@ def settings():
 def raw_header():
     waveform = waves(0, 32).astype("c8")
     plan = PilotPlan(
-        4e8, 3e8, waveform, np.array([0, 9, 20]), 8, 1, np.array([6e9]), FREQUENCIES_HZ
+        4e8, 4e8, waveform, np.array([0, 9, 20]), 8, 1, np.array([6e9]), FREQUENCIES_HZ
     )
     return RawHeader(
         plan, 1.8e9, settings(), raw_snapshot(99), {"A": waves(1, 1, 6, 2)}, {"A": 2e-9}

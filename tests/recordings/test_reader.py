@@ -136,6 +136,15 @@ def test_a_huge_dataset_is_refused_before_it_is_allocated(tmp_path):
         reader.read(0)
 
 
+@pytest.mark.parametrize("key", ["gate", "repeats", "cell_rate_hz", "sample_rate_hz"])
+def test_an_edited_pilot_plan_is_refused(tmp_path, key):
+    path = write("raw", tmp_path / "r.h5", 1)
+    with h5py.File(path, "r+") as file:
+        file["header/pilots"].attrs[key] = 0
+    with pytest.raises(InputError, match="cannot be right"):
+        RawReader(path)
+
+
 def _set_attribute(path, **attributes):
     with h5py.File(path, "r+") as file:
         file.attrs.update(attributes)

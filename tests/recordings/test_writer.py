@@ -11,6 +11,7 @@ import h5py
 import pytest
 
 from hwsync.model.errors import DeviceError, InputError, StorageError
+from hwsync.model.setup_file import parse_setup
 from hwsync.recordings import journal
 from hwsync.recordings.raw_file import RawReader, RawWriter
 from hwsync.recordings.snapshot_file import SnapshotReader, SnapshotWriter
@@ -177,6 +178,15 @@ def test_resuming_with_another_setup_is_refused(tmp_path):
         SnapshotWriter(path, other, resume=True).__enter__()
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_radio_may_come_back_at_another_address(tmp_path):
+    for count, address in enumerate(["usb:1.4.5", "usb:1.5.5"]):
+        radio = f'radio = {{ driver = "iio", options.address = "{address}" }}'
+        setup = parse_setup(examples.SETUP_TEXT + radio, "x")
+        with SnapshotWriter(tmp_path / "s.h5", setup, resume=True) as writer:
+            writer.append(snapshot(count))
+    assert_holds(tmp_path / "s.h5", 2, 2)
 
 
 def test_a_failed_plain_write_leaves_nothing(tmp_path):
