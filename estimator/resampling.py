@@ -39,12 +39,16 @@ def tempering_exponent(
     It is never zero, so that a log-likelihood of -inf still rules its particle out; where the
     target is out of reach, it is so small that the likelihood does nothing else.
     """
+    if Weights.from_log(log_prior + log_likelihood).effective_size >= target_size:
+        return 1.0
+    # Without their constants, float32 is enough, and several times as fast.
+    prior, likelihood = (np.float32(log - np.max(log)) for log in (log_prior, log_likelihood))
 
     def keeps_enough(exponent: float) -> bool:
-        return Weights.from_log(log_prior + exponent * log_likelihood).effective_size >= target_size
+        log_weights = prior + exponent * likelihood
+        weights = np.exp(log_weights - log_weights.max())
+        return weights.sum() ** 2 >= target_size * (weights @ weights)
 
-    if keeps_enough(1.0):
-        return 1.0
     span = float(np.ptp(log_likelihood[np.isfinite(log_likelihood)]))
     low, high = 0.01 / max(span, 0.01), 1.0
     while high > 1.02 * low:
