@@ -1,12 +1,14 @@
 """From raw snapshots to channel snapshots."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
 from hwsync.calibration import stitch
-from hwsync.calibration.arrival import first_path_s
+from hwsync.calibration.arrival import first_paths_s
+from hwsync.calibration.drift import Pair
 from hwsync.calibration.gates import Gated
 from hwsync.calibration.impulse import turning
 from hwsync.calibration.measure import Images, Measured, Round
@@ -37,16 +39,26 @@ class Calibrator:
         self._rig = rig = Rig(setup, header)
         self._drifting = not setup.capture.common_frequency_reference
         self.validity = Validity(setup, header, rig, calibration)
-        self._tx = _Corrections(rig, calibration.tx if calibration else None)
-        self._rx = _Corrections(rig, calibration.rx if calibration else None)
+        self._tx = _Corrections(rig, calibration.tx if calibration else {})
+        self._rx = _Corrections(rig, calibration.rx if calibration else {})
         self._images = Images(self._tx.images, self._rx.images)
         self._bin_bands, self._bin_points = rig.plan.bin_points()
+        self._detuned_hz = rig.plan.bins_hz - rig.carrier_hz
         self._grid = stitch.grid_indices(rig.plan)
 
     def __call__(self, raw: RawSnapshot) -> Snapshot:
         plan = self._rig.plan
         measured = Round(self._rig, raw, plan.repeats, self._drifting, self._images).links
-        links = tuple(self._link(rx, tx, link) for (rx, tx), link in measured.items())
+        channels = {
+            pair: self._corrected(*pair, link.gated)
+            for pair, link in measured.items()
+            if link.gated
+        }
+        firsts_s = self._first_paths_s(measured, channels)
+        links = tuple(
+            self._link(*pair, link, channels.get(pair), firsts_s.get(pair, 0.0))
+            for pair, link in measured.items()
+        )
         fault = self.validity.phase_fault(raw)
         if len(plan.centres_hz) > 1:
             fault = fault or _STITCHED
@@ -67,36 +79,33 @@ class Calibrator:
         return ports[:, : self._rig.elements[name]]
 
     def _on_bins(self, corrections: "_Corrections", name: str) -> np.ndarray:
-        detuned_hz = self._rig.plan.bins_hz - self._rig.carrier_hz
-        undelay = np.exp(2j * np.pi * detuned_hz * corrections.delay_s[name])
+        undelay = np.exp(2j * np.pi * self._detuned_hz * corrections.delay_s[name])
         return corrections.inverse[name][self._bin_bands, :, self._bin_points] * undelay[:, None]
 
-    def _link(self, rx: str, tx: str, measured: Measured) -> Link:
+    def _link(
+        self, rx: str, tx: str, measured: Measured, channel: np.ndarray | None, first_s: float
+    ) -> Link:
         rig, gated = self._rig, measured.gated
-        rows, columns = rig.elements[rx], rig.elements[tx]
         timed = rig.timed[rx] and rig.timed[tx]
-        channel = None if gated is None else self._corrected(rx, tx, gated)
         if gated is None or channel is None:
-            empty = np.full((len(rig.plan.bins_hz), rows, columns), np.nan, np.complex64)
+            shape = (len(rig.plan.bins_hz), rig.elements[rx], rig.elements[tx])
             flags = measured.flags if gated is None else (*measured.flags, "unstitched")
+            empty = np.full(shape, np.nan, np.complex64)
             return Link(rx, tx, empty, timed=timed, valid=False, flags=flags)
-
-        alive = ~np.isnan(channel[0, :, :, 0])
-        first_s = (
-            first_path_s(rig, self._spectra(channel, alive, gated.snr)) if alive.any() else 0.0
-        )
-        undelay = turning((rig.plan.bins_hz - rig.carrier_hz) * first_s)
+        bins = channel[self._bin_bands, :, :, self._bin_points]
+        bins *= np.exp(2j * np.pi * first_s * self._detuned_hz).astype(np.complex64)[:, None, None]
+        dead = np.isnan(bins[0])
         coarse_s = measured.delay_s + first_s - self._rx.delay_s[rx] - self._tx.delay_s[tx]
         snr = gated.snr * self._tx.evenness[tx]
         return Link(
             rx,
             tx,
-            channel[self._bin_bands, :, :, self._bin_points] * undelay[:, None, None],
+            bins,
             coarse_delay_s=float(coarse_s) if timed else None,
             timed=timed,
             snr_db=10 * math.log10(snr) if snr > 0 else math.nan,
-            valid=bool(alive.any()),
-            flags=measured.flags + ("dead_element",) * (not alive.all()),
+            valid=not dead.all(),
+            flags=measured.flags + ("dead_element",) * bool(dead.any()),
         )
 
     def _corrected(self, rx: str, tx: str, gated: Gated) -> np.ndarray | None:
@@ -105,7 +114,8 @@ class Calibrator:
         channel *= self._rx.inverse[rx][:, :, None]
         channel *= self._tx.inverse[tx][:, None]
         elements = channel[:, : rig.elements[rx], : rig.elements[tx]]
-        elements[:, gated.dead_rx] = elements[:, :, gated.dead_tx] = np.nan
+        if gated.dead_rx.any() or gated.dead_tx.any():
+            elements[:, gated.dead_rx] = elements[:, :, gated.dead_tx] = np.nan
         if len(channel) == 1:
             return elements
         if all(rig.ports(end) > rig.elements[end] for end in (rx, tx)):
@@ -116,14 +126,24 @@ class Calibrator:
             return None
         return elements * turning(-phases / (2 * np.pi))[:, None, None, None]
 
-    def _spectra(self, channel: np.ndarray, alive: np.ndarray, snr: float) -> np.ndarray:
-        """Some antenna pairs' channels on the grid of all bands, shape (pair, point)."""
-        rows, columns = np.nonzero(alive)
-        some = slice(None, None, len(rows) // _FEW_PAIRS | 1 if snr > 1 else 1)
-        chosen = channel[:, rows[some], columns[some]]
-        spectra = np.zeros((chosen.shape[1], self._grid.max() + 1), np.complex64)
-        spectra[:, self._grid] = chosen.swapaxes(0, 1)
-        return spectra
+    def _first_paths_s(
+        self, measured: dict[Pair, Measured], channels: dict[Pair, np.ndarray | None]
+    ) -> dict[Pair, float]:
+        """From a few antenna pairs of each link, or from all where the signal is weak."""
+        alike: dict[int, dict[Pair, np.ndarray]] = defaultdict(dict)
+        for pair, channel in channels.items():
+            gated = measured[pair].gated
+            if gated and channel is not None:
+                rows, columns = np.nonzero(~np.isnan(channel[0, :, :, 0]))
+                some = slice(None, None, len(rows) // _FEW_PAIRS | 1 if gated.snr > 1 else 1)
+                alike[len(rows[some])][pair] = channel[:, rows[some], columns[some]].swapaxes(0, 1)
+        firsts_s: dict[Pair, float] = {}
+        for count, links in alike.items():
+            if count:
+                spectra = np.zeros((len(links), count, self._grid.max() + 1), np.complex64)
+                spectra[..., self._grid] = list(links.values())
+                firsts_s.update(zip(links, first_paths_s(self._rig, spectra), strict=True))
+        return firsts_s
 
 
 class _Corrections:
@@ -134,7 +154,7 @@ class _Corrections:
         evenness: By aperture, the share of the SNR that is left once unequal gains are levelled.
     """
 
-    def __init__(self, rig: Rig, chains: Mapping[str, Chains] | None) -> None:
+    def __init__(self, rig: Rig, chains: Mapping[str, Chains]) -> None:
         bands, points = rig.plan.points_hz.shape
         self.inverse = {
             name: np.ones((bands, rig.ports(name), points), np.complex64) for name in rig.wiring
@@ -142,8 +162,8 @@ class _Corrections:
         self.delay_s = dict.fromkeys(rig.wiring, 0.0)
         self.evenness = dict.fromkeys(rig.wiring, 1.0)
         self.images: dict[str, np.ndarray] = {}
-        for name in rig.wiring if chains else ():
-            each = chains[name]  # type: ignore[index]
+        for name in rig.wiring.keys() & chains.keys():
+            each = chains[name]
             dead = ~(np.abs(each.response) > 0).all(axis=(0, 1))
             self.inverse[name][:, ~dead] = 1 / each.response[..., ~dead].swapaxes(1, 2)
             self.inverse[name][:, dead] = np.nan

@@ -75,19 +75,22 @@ def find_gates(rig: Rig, power: np.ndarray, tx_channels: int, rows: int) -> Gate
     return Gates((start + period // 2) % period - period // 2, found)
 
 
-def first_path_s(rig: Rig, spectra: np.ndarray) -> float:
-    """Delay after the gate's start of the first path, which need not be the strongest.
+def first_paths_s(rig: Rig, spectra: np.ndarray) -> np.ndarray:
+    """Each link's delay after the gate's start of the first path, which may not be the strongest.
 
-    `spectra` are calibrated channels on an unbroken run of points, shape (antenna pair, point).
+    `spectra` are calibrated channels on an unbroken run of points, (link, antenna pair, point).
     """
-    pairs, points = spectra.shape
+    _, pairs, points = spectra.shape
     size = fft.next_fast_len(2 * points)
     window = np.hanning(points + 2)[1:-1].astype(np.float32)
     profile = power_profile(fft.ifft(spectra * window, size))
-    noise = np.partition(profile, size // 4)[size // 4]
     # The lower quartile lies under the mean noise, by much if there are few pairs.
-    noise *= pairs / special.gammaincinv(pairs, 0.25)
-    level = max(noise * detection_level(pairs, size), _WEAKEST_FIRST_PATH * profile.max())
-    falling = np.append(profile[:-1] >= profile[1:], True)
-    first = int(np.argmax(falling & (profile >= min(level, profile.max()))))
-    return first / (size * rig.plan.step_hz)
+    noise = (
+        np.partition(profile, size // 4)[:, size // 4] * pairs / special.gammaincinv(pairs, 0.25)
+    )
+    strongest = profile.max(axis=1)
+    level = np.clip(
+        noise * detection_level(pairs, size), _WEAKEST_FIRST_PATH * strongest, strongest
+    )
+    peaks = (profile >= np.roll(profile, -1, axis=1)) & (profile >= level[:, None])
+    return peaks.argmax(axis=1) / (size * rig.plan.step_hz)

@@ -9,12 +9,12 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from hwsync.calibration.impulse import as_complex, turning
+from hwsync.calibration.impulse import BATCH_SAMPLES, as_complex, turning
 from hwsync.calibration.rig import Rig
 from hwsync.model.raw import Reception
 
@@ -24,13 +24,18 @@ _PRIOR = 50e-6
 _NOISIEST_RAD = 0.22  # beyond this, noise alone could have made the correlation
 _SAFE_RAD = 0.7  # the uncertainty up to which the number of turns is taken as known
 _SLIP_RAD = 1.2  # a surprise that casts doubt on it
+_JUMP_RAD = 0.3
 _FLOOR_RAD = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class _Repeat:
-    """Two looks at one pilot, `gap_s` apart: in one reception, or in two."""
+class _Repeat(NamedTuple):
+    """Two looks at one pilot, `gap_s` apart: in one reception, or in two.
 
+    `rung` rises with the gap, and is equal for repeats that can be measured in one batch. It holds
+    the gap's octave, the lag in samples within one reception or else 0, and the samples' shape.
+    """
+
+    rung: tuple[int, int, int, int]
     first: Reception
     second: Reception
     gap_s: float
@@ -48,7 +53,7 @@ class Drift:
         self._index = {name: index for index, name in enumerate(rig.wiring)}
         self._rates = np.zeros(len(self._index))
         self._covariance = np.zeros((len(self._index),) * 2)
-        self._wander: dict[tuple[str, str, int], tuple[list[float], np.ndarray]] = {}
+        self._wander: dict[tuple[str, str, int], tuple[np.ndarray, np.ndarray]] = {}
         self.slipped: set[Pair] = set()
 
     def rate(self, rx: str, tx: str) -> float:
@@ -59,18 +64,16 @@ class Drift:
         i, j, covariance = self._index[rx], self._index[tx], self._covariance
         return math.sqrt(max(covariance[i, i] + covariance[j, j] - 2 * covariance[i, j], 0))
 
-    def cycles(self, each: Reception) -> float:
-        """How far the carrier has turned between the snapshot's instant and the first sample."""
-        turned = self.rate(each.rx, each.tx) * self._rig.plan.centres_hz[each.band] * each.time_s
-        if wander := self._wander.get((each.rx, each.tx, each.band)):
-            turned += np.interp(each.time_s, *wander)
-        return float(turned)
-
-    def late(self, each: Reception, base: int, count: int) -> float:
-        """Where in its first `count` samples a pilot lies whose delay at the instant is `base`."""
-        ticks = each.time_s * self._rig.plan.sample_rate_hz + count / 2
-        moved = -self.rate(each.rx, each.tx) * ticks
-        return base - (each.rx_tick - each.tx_tick) - each.rx_fraction + moved
+    def wander(self, receptions: Sequence[Reception]) -> np.ndarray:
+        """The cycles by which each one's carrier has strayed from a steady frequency."""
+        if not self._wander:
+            return np.zeros(len(receptions))
+        return np.concatenate(
+            [
+                np.interp([each.time_s for each in run], *self._wander.get(key, ([0.0], [0.0])))
+                for key, run in itertools.groupby(receptions, key=lambda each: each.key[:3])
+            ]
+        )
 
     def measure(self, receptions: Iterable[Reception], coarse: dict[Pair, float]) -> None:
         """Estimate the offsets. `coarse` has links' rates to within half a tone, where known."""
@@ -82,80 +85,100 @@ class Drift:
         visits = defaultdict(list)
         for each in receptions:
             visits[each.key].append(each)
-        repeats = sorted(self._repeats(visits.values()), key=lambda repeat: repeat.gap_s)
-        phases: dict[Reception, tuple[_Repeat, float]] = {}
-        for repeat in repeats:
-            rx, tx, band = repeat.first.key[:3]
-            scale = 2 * math.pi * plan.centres_hz[band] * repeat.gap_s
-            unsure = self.rate_sigma(rx, tx) * scale > _SAFE_RAD
-            shortest = repeat.gap_s * plan.sample_rate_hz < plan.period + 1
-            if unsure and not shortest:
-                continue
-            phase, sigma = self._phase(repeat)
-            if sigma > _NOISIEST_RAD:
-                continue
-            surprise = math.remainder(phase - scale * self.rate(rx, tx), 2 * math.pi)
-            expected = 4 * math.hypot(sigma, self.rate_sigma(rx, tx) * scale)
-            if abs(surprise) > max(_SLIP_RAD, expected):
-                self.slipped.add((rx, tx))
-            self._update(rx, tx, surprise / scale, sigma / scale)
-            if repeat.second is not repeat.first:
-                phases[repeat.second] = (
-                    repeat,
-                    scale * self.rate(rx, tx)
-                    + math.remainder(phase - scale * self.rate(rx, tx), 2 * math.pi),
+        repeats = sorted(self._repeats(visits.values()), key=lambda repeat: repeat.rung)
+        gained: dict[Reception, float] = {}
+        for _, alike in itertools.groupby(repeats, key=lambda repeat: repeat.rung):
+            rung = list(alike)
+            size = max(BATCH_SAMPLES // rung[0].first.samples.size, 1)
+            for batch in (rung[at : at + size] for at in range(0, len(rung), size)):
+                for repeat, phase, sigma in zip(batch, *self._phases(batch), strict=True):
+                    turned = self._take(repeat, phase, sigma)
+                    if turned is not None and repeat.second is not repeat.first:
+                        gained[repeat.second] = turned
+        for (rx, tx, band, *_), seen in visits.items():
+            if len(seen) > 1 and len(self._rig.wiring[rx]) * len(self._rig.wiring[tx]) > 1:
+                # What one frequency leaves of the phase at each return to the first switch state.
+                times_s = np.array([each.time_s for each in seen])
+                steady = self.rate(rx, tx) * plan.centres_hz[band] * np.diff(times_s)
+                left = (
+                    np.array([gained.get(each, np.nan) for each in seen[1:]]) / (2 * np.pi) - steady
                 )
-        for (rx, tx, *_), seen in visits.items():
-            if len(self._rig.wiring[rx]) * len(self._rig.wiring[tx]) > 1:
-                self._follow_wander([phases[each] for each in seen if each in phases])
+                self._wander[rx, tx, band] = times_s, np.cumsum([0, *np.nan_to_num(left)])
+
+    def _take(self, repeat: _Repeat, phase: float, sigma: float) -> float | None:
+        """Learn from a repeat if that is safe, and return its phase with the whole turns."""
+        plan, (rx, tx, band) = self._rig.plan, repeat.first.key[:3]
+        scale = 2 * math.pi * float(plan.centres_hz[band]) * repeat.gap_s
+        expected, doubt = scale * self.rate(rx, tx), scale * self.rate_sigma(rx, tx)
+        shortest = repeat.rung[1] == plan.period
+        if sigma > _NOISIEST_RAD or (doubt > _SAFE_RAD and not shortest):
+            return None
+        surprise = math.remainder(phase - expected, 2 * math.pi)
+        if abs(surprise) > max(_SLIP_RAD, 4 * math.hypot(sigma, doubt)):
+            self.slipped.add((rx, tx))
+        self._update(rx, tx, surprise / scale, sigma / scale)
+        return expected + surprise
+
+    def jumps(self, each: Reception) -> bool:
+        """Whether the phase breaks between two periods of a reception, as after stale samples."""
+        plan = self._rig.plan
+        periods = as_complex([each], each.samples.shape[1])[0]
+        periods -= periods.mean(axis=-1, keepdims=True)
+        periods = periods.reshape(len(periods), -1, plan.period).swapaxes(0, 1)
+        phases, sigmas = np.array(phase_between(periods[:-1], periods[1:]))
+        scale = 2 * np.pi * plan.centres_hz[each.band] * plan.period / plan.sample_rate_hz
+        surprise = np.angle(np.exp(1j * (phases - scale * self.rate(each.rx, each.tx))))
+        typical = math.hypot(sigmas.min(), scale * self.rate_sigma(each.rx, each.tx))
+        broken = (np.abs(surprise) > _JUMP_RAD + 6 * typical) | (sigmas > 4 * sigmas.min() + 0.01)
+        return bool(typical < _NOISIEST_RAD / 2 and broken.any())
 
     def _repeats(self, visits: Iterable[Sequence[Reception]]) -> Iterable[_Repeat]:
         plan = self._rig.plan
         for seen in visits:
-            first, periods = seen[0], 1
-            while periods < first.samples.shape[1] // plan.period and (
-                len(seen) > 1 or not (self._rig.timed[first.rx] and self._rig.timed[first.tx])
-            ):
-                yield _Repeat(first, first, periods * plan.period / plan.sample_rate_hz)
-                periods *= 4
-            for earlier, later in itertools.pairwise(seen):
-                if later.time_s > earlier.time_s:
-                    yield _Repeat(earlier, later, later.time_s - earlier.time_s)
+            first, lag = seen[0], plan.period
+            looks = [(*two, 0, two[1].time_s - two[0].time_s) for two in itertools.pairwise(seen)]
+            while lag < first.samples.shape[1]:
+                looks.append((first, first, lag, lag / plan.sample_rate_hz))
+                lag *= 4
+            for earlier, later, lag, gap_s in looks:
+                channels, count = min(earlier.samples.shape[:2], later.samples.shape[:2])
+                if gap_s > 0:
+                    yield _Repeat(
+                        (math.frexp(gap_s)[1], lag, channels, count), earlier, later, gap_s
+                    )
 
-    def _phase(self, repeat: _Repeat) -> tuple[float, float]:
-        """The phase gained over the gap and its standard deviation, both in rad."""
-        count = min(repeat.first.samples.shape[1], repeat.second.samples.shape[1])
-        if repeat.first is repeat.second:
-            samples = as_complex([repeat.first], count)[0]
-            samples -= samples.mean(axis=1, keepdims=True)
-            lag = round(repeat.gap_s * self._rig.plan.sample_rate_hz)
-            before, after = samples[:, :-lag].ravel(), samples[:, lag:].ravel()
-        else:
-            before, after = fft.fft(as_complex([repeat.first, repeat.second], count))
-            base = repeat.first.rx_tick - repeat.first.tx_tick
-            late = self.late(repeat.second, base, count) - self.late(repeat.first, base, count)
-            after *= turning(late * fft.fftfreq(count))
-            before[:, 0] = after[:, 0] = 0
-        product = complex(np.vdot(before, after))
-        powers = float(np.vdot(before, before).real) * float(np.vdot(after, after).real)
-        if not product:
-            return 0.0, math.inf
-        variance = max(powers / abs(product) ** 2 - 1, 0) / (2 * before.size)
-        return float(np.angle(product)), math.hypot(math.sqrt(variance), _FLOOR_RAD)
+    def _phases(self, repeats: list[_Repeat]) -> tuple[list[float], list[float]]:
+        """The phases gained over the gaps of one rung, and their standard deviations, in rad."""
+        _, lag, _, count = repeats[0].rung
+        before = as_complex([repeat.first for repeat in repeats], count)
+        if lag:
+            before -= before.mean(axis=-1, keepdims=True)
+            return phase_between(before[..., :-lag], before[..., lag:])
+        before = fft.fft(before, overwrite_x=True)
+        after = fft.fft(as_complex([repeat.second for repeat in repeats], count), overwrite_x=True)
+        late = [
+            (first.rx_tick - first.tx_tick - second.rx_tick + second.tx_tick)
+            + (first.rx_fraction - second.rx_fraction)
+            - self.rate(first.rx, first.tx) * gap_s * self._rig.plan.sample_rate_hz
+            for first, second, gap_s in (repeat[1:] for repeat in repeats)
+        ]
+        after *= turning(np.outer(late, fft.fftfreq(count)))[:, None]
+        return phase_between(before[..., 1:], after[..., 1:])  # without the DC offset
 
     def _update(self, rx: str, tx: str, surprise: float, sigma: float) -> None:
         """A Kalman step for a measured rate that exceeds the expected one by `surprise`."""
         shared = self._covariance[self._index[tx]] - self._covariance[self._index[rx]]
         gain = shared / (self.rate_sigma(rx, tx) ** 2 + sigma**2)
         self._rates += gain * surprise
-        self._covariance -= np.outer(gain, shared)
+        self._covariance -= gain[:, None] * shared
 
-    def _follow_wander(self, steps: list[tuple[_Repeat, float]]) -> None:
-        """Note what one frequency leaves of the phase at each return to the first switch state."""
-        if not steps:
-            return
-        rx, tx, band = steps[0][0].first.key[:3]
-        offset_hz = self.rate(rx, tx) * self._rig.plan.centres_hz[band]
-        left = [phase / (2 * math.pi) - offset_hz * repeat.gap_s for repeat, phase in steps]
-        times_s = [steps[0][0].first.time_s, *(repeat.second.time_s for repeat, _ in steps)]
-        self._wander[rx, tx, band] = times_s, np.cumsum([0.0, *left])
+
+def phase_between(before: np.ndarray, after: np.ndarray) -> tuple[list[float], list[float]]:
+    """The phase that noisy copies, (copy, channel, sample), have gained, and its deviation."""
+    product, *powers = (
+        np.vecdot(*pair).sum(axis=-1, dtype=complex)
+        for pair in ((before, after), (before, before), (after, after))
+    )
+    coherence = np.abs(product) ** 2 / np.maximum((powers[0] * powers[1]).real, 1e-30)
+    variance = (1 / np.clip(coherence, 1e-30, 1) - 1) / (2 * before[0].size)
+    return np.angle(product).tolist(), np.sqrt(variance + _FLOOR_RAD**2).tolist()

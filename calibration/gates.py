@@ -100,7 +100,8 @@ def _levels(taps: np.ndarray) -> tuple[np.ndarray, ...]:
     """SNR, quiet samples, dead rx, dead tx and unevenness of (link, band, rx, tx, gate sample)."""
     links, bands, rows, columns, gate = taps.shape
     # Dropping the DC tone has left each response a small constant, which is no noise.
-    taps = taps - (taps[..., :2].mean(axis=(-2, -1), keepdims=True))
+    # It is removed in place, as the points do not depend on it.
+    taps -= taps[..., :2].mean(axis=(-2, -1), keepdims=True)
     by_row = power_profile(taps) / columns
     profile = by_row.mean(axis=(1, 2))
     smooth = (profile + np.roll(profile, 1, axis=1) + np.roll(profile, -1, axis=1))[:, 3:]

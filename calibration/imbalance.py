@@ -9,8 +9,10 @@ from collections import Counter
 import numpy as np
 
 from hwsync.calibration.drift import Pair
+from hwsync.calibration.gates import Gated
 from hwsync.calibration.impulse import transmit_images
 from hwsync.calibration.measure import Images, Round
+from hwsync.calibration.rig import Rig
 
 _LINKS_PER_END = 3
 _PRIOR = 0.1  # settles what the links leave open, as between two single-channel radios
@@ -24,22 +26,27 @@ def solve_images(measured: Round) -> Images:
     ends = [(side, name) for side in ("tx", "rx") for name in rig.wiring]
     bounds = np.cumsum([0, *(rig.wiring[name].shape[1] for _, name in ends)])
     unknowns = {end: np.arange(bounds[i], bounds[i + 1]) for i, end in enumerate(ends)}
-    images = np.zeros((bands, bounds[-1]), complex)
-    significant = np.zeros(images.shape, bool)
-    for band in range(bands):
-        information = np.eye(bounds[-1], dtype=complex) / _PRIOR**2
-        evidence = np.zeros(bounds[-1], complex)
-        for rx, tx in _some_links(measured):
-            columns, quiet = _regression(measured, (rx, tx), band)
-            weight = quiet.size / max(float(np.vdot(quiet, quiet).real), 1e-30)
-            own = np.concatenate([unknowns["tx", tx], unknowns["rx", rx]])
-            information[np.ix_(own, own)] += weight * (columns.conj() @ columns.T)
-            evidence[own] += weight * (columns.conj() @ quiet)
-        covariance = np.linalg.inv(information)
-        images[band] = covariance @ evidence
-        significant[band] = (
-            np.abs(images[band]) ** 2 > _SIGNIFICANCE**2 * covariance.diagonal().real
+    information = np.tile(np.eye(bounds[-1], dtype=complex) / _PRIOR**2, (bands, 1, 1))
+    evidence = np.zeros((bands, bounds[-1]), complex)
+    for rx, tx in _some_links(measured):
+        gated = measured.links[rx, tx].gated
+        assert gated is not None
+        own = np.concatenate([unknowns["tx", tx], unknowns["rx", rx]])
+        # Images belong to converters, so the first switch state of each band will do.
+        firsts = slice(None, None, len(measured.receptions[rx, tx]) // bands)
+        straight, conjugate = (
+            measured.responses([(rx, tx)], way)[0, firsts] for way in (False, True)
         )
+        for band in range(bands):
+            columns, quiet = _regression(rig, gated, straight[band], conjugate[band])
+            weight = quiet.size / max(float(np.vdot(quiet, quiet).real), 1e-30)
+            information[band][np.ix_(own, own)] += weight * (columns.conj() @ columns.T)
+            evidence[band, own] += weight * (columns.conj() @ quiet)
+    covariance = np.linalg.inv(information)
+    images = (covariance @ evidence[..., None])[..., 0]
+    significant = (
+        np.abs(images) ** 2 > _SIGNIFICANCE**2 * covariance.diagonal(axis1=1, axis2=2).real
+    )
     found = Images()
     for (side, name), own in unknowns.items():
         if significant[:, own].any():
@@ -57,21 +64,18 @@ def _some_links(measured: Round) -> list[Pair]:
     return chosen
 
 
-def _regression(measured: Round, pair: Pair, band: int) -> tuple[np.ndarray, np.ndarray]:
-    """A link's quiet samples, and what a unit image of each tx and then rx channel adds to them."""
-    gated = measured.links[pair].gated
-    assert gated is not None
-    reception = next(each for each in measured.receptions[pair] if each.band == band)
-    (responses,) = measured.responses([reception])
+def _regression(
+    rig: Rig, gated: Gated, responses: np.ndarray, conjugates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What a unit image of each tx and then rx channel adds to the quiet samples, and those."""
     quiet, busy = gated.places[:, gated.quiet].ravel(), gated.places[:, ~gated.quiet]
     paths = np.zeros((len(busy), *responses.shape), np.complex64)
     for channel, places in enumerate(busy):
         paths[channel][:, places] = responses[:, places]
-    conjugates = measured.responses([reception], conjugate=True)[0][:, quiet]
     columns = np.concatenate(
         [
-            transmit_images(measured.rig, paths)[..., quiet],
-            np.eye(len(responses), dtype=np.float32)[..., None] * conjugates,
+            transmit_images(rig, paths)[..., quiet],
+            np.eye(len(responses), dtype=np.float32)[..., None] * conjugates[:, quiet],
         ]
     )
     # Each response has a constant of its own, left by dropping the DC tone.

@@ -8,6 +8,9 @@ from scipy import fft
 from hwsync.calibration.rig import Rig
 from hwsync.model.raw import FULL_SCALE, Reception
 
+BATCH_SAMPLES = 2**18
+"""How many samples are worked on at once: enough to hide the cost of each call."""
+
 
 def as_complex(receptions: Sequence[Reception], count: int) -> np.ndarray:
     """The first `count` samples of each, in counts; complex64 of (reception, channel, count)."""
@@ -20,7 +23,9 @@ def as_complex(receptions: Sequence[Reception], count: int) -> np.ndarray:
 def turning(cycles: np.ndarray) -> np.ndarray:
     """exp(2j pi cycles) in single precision, which is several times faster."""
     angle = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    return np.stack([np.cos(angle), np.sin(angle)], axis=-1).view(np.complex64)[..., 0]
+    turned = np.empty(angle.shape, np.complex64)
+    turned.real, turned.imag = np.cos(angle), np.sin(angle)
+    return turned
 
 
 def impulse_responses(

@@ -10,13 +10,18 @@ import numpy as np
 from hwsync.calibration.arrival import find_gates
 from hwsync.calibration.drift import Drift, Pair
 from hwsync.calibration.gates import Gated, cut_gates
-from hwsync.calibration.impulse import align_untimed, as_complex, impulse_responses, power_profile
+from hwsync.calibration.impulse import (
+    BATCH_SAMPLES,
+    align_untimed,
+    as_complex,
+    impulse_responses,
+    power_profile,
+)
 from hwsync.calibration.rig import Rig
 from hwsync.calibration.search import Findings, search
 from hwsync.model.pilots import PULSE_CELLS
 from hwsync.model.raw import RawSnapshot, Reception
 
-_BATCH_SAMPLES = 2**18
 _MAX_DELAY_SIGMA_CELLS = 0.1
 _MAX_PHASE_SIGMA_RAD = 0.1
 _MAX_SWITCHED_SIGMA_RAD = 0.3
@@ -61,27 +66,39 @@ class Round:
         for each in raw.receptions:
             rig.check(each, repeats)
         self._measure(raw.receptions, Findings())
-        if self._suspect and (findings := search(rig, raw.receptions, drifting)):
+        jumped = any("phase_jump" in link.flags for link in self.links.values())
+        if (self._suspect or jumped) and (findings := search(rig, raw.receptions, drifting)):
             self._measure([findings.upright(each) for each in raw.receptions], findings)
 
-    def responses(self, receptions: Sequence[Reception], conjugate: bool = False) -> np.ndarray:
-        """Aligned impulse responses of receptions of one shape, or those of their conjugates."""
-        plan, drift = self.rig.plan, self._drift
-        samples = as_complex(receptions, self._count)
-        for row, each in zip(samples, receptions, strict=True):
-            if each.rx in self._images.rx:
-                row -= self._images.rx[each.rx][each.band, :, None] * row.conj()
-        rates = np.array([drift.rate(each.rx, each.tx) for each in receptions])
-        turn = rates * plan.centres_hz[[each.band for each in receptions]] / plan.sample_rate_hz
-        late = np.array([drift.late(r, self._base(r.rx, r.tx), self._count) for r in receptions])
-        return impulse_responses(
+    def responses(self, pairs: Sequence[Pair], conjugate: bool = False) -> np.ndarray:
+        """Aligned impulse responses of links that are wired alike, or of their samples' conjugates.
+
+        The shape is (link, reception, rx channel, pilot sample).
+        """
+        plan = self.rig.plan
+        taken = [each for pair in pairs for each in self.receptions[pair]]
+        samples = as_complex(taken, self._count)
+        bands = np.array([each.band for each in taken])
+        for (rx, _), link, own in zip(
+            pairs, np.split(samples, len(pairs)), np.split(bands, len(pairs)), strict=True
+        ):
+            if rx in self._images.rx:
+                link -= self._images.rx[rx][own, :, None] * link.conj()
+        rates = np.repeat([self._drift.rate(*pair) for pair in pairs], len(taken) // len(pairs))
+        turn = rates * plan.centres_hz[bands] / plan.sample_rate_hz
+        ticks = np.array([each.time_s for each in taken]) * plan.sample_rate_hz
+        bases = {pair: self._base(*pair) for pair in pairs}
+        ahead = [bases[r.rx, r.tx] - (r.rx_tick - r.tx_tick) - r.rx_fraction for r in taken]
+        late = np.array(ahead) - rates * (ticks + self._count / 2)
+        responses = impulse_responses(
             self.rig,
             samples.conj() if conjugate else samples,
-            np.array([drift.cycles(each) for each in receptions]) - turn * late,
+            turn * (ticks - late) + self._drift.wander(taken),
             turn,
             late,
-            np.array([(each.tx, each.band) in self._findings.tx_mirrors for each in receptions]),
+            np.array([(each.tx, each.band) in self._findings.tx_mirrors for each in taken]),
         )
+        return responses.reshape(len(pairs), -1, *responses.shape[1:])
 
     def _measure(self, receptions: Sequence[Reception], findings: Findings) -> None:
         self._findings, self._suspect = findings, False
@@ -106,6 +123,8 @@ class Round:
         needed = len(rig.plan.centres_hz) * len(rig.wiring[pair[0]]) * len(rig.wiring[pair[1]])
         if not faults and sum(each.samples.size > 0 for each in taken) < needed:
             faults.add("incomplete")
+        if not faults and self._count > rig.plan.period and any(map(self._drift.jumps, taken)):
+            faults.add("phase_jump")
         if pair in self._findings.unattributed:
             faults.add("mirrored")
         return tuple(sorted(faults))
@@ -119,13 +138,12 @@ class Round:
             alike[*kinds, *(self.rig.elements[name] for name in pair)].append(pair)
         for group in alike.values():
             taken = self.receptions[group[0]]
-            size = max(_BATCH_SAMPLES // (len(taken) * len(taken[0].samples) * self._count), 1)
+            size = max(BATCH_SAMPLES // (len(taken) * len(taken[0].samples) * self._count), 1)
             yield from (group[at : at + size] for at in range(0, len(group), size))
 
     def _measure_batch(self, pairs: list[Pair]) -> None:
         rig, (rx, tx) = self.rig, pairs[0]
-        responses = self.responses([each for pair in pairs for each in self.receptions[pair]])
-        responses = responses.reshape(len(pairs), -1, *responses.shape[1:])
+        responses = self.responses(pairs)
         for pair, link in zip(pairs, responses, strict=True):
             if len(link) > 1 and not (rig.timed[pair[0]] and rig.timed[pair[1]]):
                 align_untimed(link)

@@ -1,5 +1,7 @@
 """What stays the same from one snapshot to the next: wiring, timing and the pilot's filter."""
 
+import math
+
 import numpy as np
 
 from hwsync.model.errors import InputError
@@ -51,7 +53,7 @@ class Rig:
         self.image_filter = (np.fft.fft(plan.waveform.conj()) * inverse).astype(np.complex64)
 
     def ports(self, name: str) -> int:
-        return int(self.wiring[name].max()) + 1
+        return self.elements[name] + self.wiring[name].shape[1] - self.antenna_channels[name]
 
     def check(self, each: Reception, repeats: int) -> None:
         """Refuse a reception that this setup cannot have made."""
@@ -61,7 +63,7 @@ class Rig:
             and 0 <= each.band < len(self.plan.centres_hz)
             and 0 <= each.rx_state < len(self.wiring[each.rx])
             and 0 <= each.tx_state < len(self.wiring[each.tx])
-            and abs(each.time_s) + abs(each.rx_fraction) < np.inf
+            and abs(each.time_s) + abs(each.rx_fraction) < math.inf
         )
         if fits and each.samples.size:
             periods, rest = divmod(each.samples.shape[1], self.plan.period)

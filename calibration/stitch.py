@@ -21,8 +21,9 @@ def phases_from_overlap(plan: PilotPlan, channel: np.ndarray) -> np.ndarray | No
     """
     indices, steps = grid_indices(plan), [0.0]
     for lower, upper in itertools.pairwise(range(len(indices))):
-        _, below, above = np.intersect1d(indices[lower], indices[upper], return_indices=True)
-        products = np.nan_to_num(channel[upper][..., above] * channel[lower][..., below].conj())
+        below, above = np.nonzero(indices[lower][:, None] == indices[upper])
+        products = channel[upper][..., above] * channel[lower][..., below].conj()
+        products = products[~np.isnan(products)]
         total = products.sum()
         # Noise spreads the products across their mean as much as along it.
         scatter = np.sqrt(2) * np.linalg.norm((products * np.exp(-1j * np.angle(total))).imag)

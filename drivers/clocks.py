@@ -43,6 +43,16 @@ class Clocks:
             return last
         return last + round((last - first) * (tick - last_tick) / (last_tick - first_tick))
 
+    def slip(self, pair: Pair) -> float:
+        """How far two clocks have moved apart since their oldest fixes, if heard both ways."""
+        if not (self.heard(pair) and self.heard(pair[::-1])):
+            return 0.0
+        forth, back = (
+            self._fixes[way][-1][1] - self._fixes[way][0][1] for way in (pair, pair[::-1])
+        )
+        # Motion, or another path taken for the first, changes both directions alike.
+        return min(abs(forth), abs(back)) * (forth * back < 0)
+
     def offsets(self, tick: int) -> dict[str, int]:
         """Each clock minus the timeline. Two directions cancel the time of flight."""
         return self.readings | self.located(tick)

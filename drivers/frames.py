@@ -76,7 +76,7 @@ class Air:
         self.timed = [name for name in ends if self.timing[name] != "none"]
         self.lead = self._choose_lead()
         self.lead_s = max(end.radio.lead_s for end in ends.values())
-        self.clocks = self.read_clocks()
+        self.clocks = self.read_clocks(drifting=False)
 
     def now(self) -> int:
         """The timeline's tick."""
@@ -87,14 +87,14 @@ class Air:
     def ticks(self, seconds: float) -> int:
         return round(seconds * self.rate_hz)
 
-    def read_clocks(self) -> Clocks:
+    def read_clocks(self, drifting: bool) -> Clocks:
         """A fresh start from the clocks as the host reads them, each between two of the lead."""
         readings = dict.fromkeys(self.ends, 0)
         for name, end in self.ends.items():
             if name != self.lead and self.timing[name] == "timestamps":
                 before, own, after = self.now(), end.radio.now(), self.now()
                 readings[name] = own - (before + after) // 2
-        return Clocks(self.lead, readings, not self.capture.common_frequency_reference)
+        return Clocks(self.lead, readings, drifting)
 
     def prepare(self, band: int, states: dict[str, int]) -> None:
         """Tune all radios and set their switches; to state 0 unless `states` names another."""

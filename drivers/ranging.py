@@ -4,6 +4,7 @@ The host reads each clock to within its own latency. Two chirps do the rest: the
 whatever the frequency offset, and are lengthened, then sought more widely, until they stand out.
 """
 
+import itertools
 import logging
 from collections import deque
 
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import fft, special
 
 from hwsync.drivers.frames import Air, Listen, Slot
+from hwsync.model.errors import InputError
 from hwsync.model.pilots import PILOT_PEAK, PilotPlan
 
 log = logging.getLogger(__name__)
@@ -21,24 +23,29 @@ _FIRST_SEARCH_S = 50e-6
 _MAX_WINDOW = 2**23
 _MAX_AGE_S = 1.0
 _FIRST_BASELINE_S = 0.02
+_SLIP_CELLS = 3
 _FALSE_ALARM = 1e-7
 
 
 class Ranging:
-    """Keeps `air.clocks` good enough for the snapshots to come."""
+    """Keeps `air.clocks` good enough for the snapshots to come.
 
-    def __init__(self, air: Air, plan: PilotPlan) -> None:
-        self._air, self._plan = air, plan
+    `locked_by` is the setup's key that says that the clocks do not drift, if one does.
+    """
+
+    def __init__(self, air: Air, plan: PilotPlan, locked_by: str | None = None) -> None:
+        self._air, self._locked_by = air, locked_by
         self._cell = plan.sample_rate_hz / plan.cell_rate_hz
         self._rounds: deque[int] = deque(maxlen=8)
         self._shortest = dict.fromkeys(air.timed, 0)
 
     def acquire(self, horizon_s: float) -> None:
         """Find the clocks from scratch, and their drift well enough for the next `horizon_s`."""
-        self._air.clocks = self._air.read_clocks()
+        self._air.clocks = self._air.read_clocks(drifting=not self._locked_by)
+        self._rounds.clear()
         self._measure()
-        if horizon_s and not self._air.capture.common_frequency_reference:
-            self._air.timebase.sleep(max(horizon_s, _FIRST_BASELINE_S))
+        if horizon_s:
+            self._air.timebase.sleep(max(0 if self._locked_by else horizon_s, _FIRST_BASELINE_S))
             self._measure()
         located = self._air.clocks.located(self._air.now())
         if lost := [name for name in self._air.timed if name not in located]:
@@ -52,10 +59,9 @@ class Ranging:
     def refresh(self, horizon_s: float) -> None:
         """Measure again if the last fixes would have to be extrapolated too far."""
         age = self._air.now() - self._rounds[-1]
-        drifting = not self._air.capture.common_frequency_reference
         baseline = self._rounds[-1] - self._rounds[0]
         if age > self._air.ticks(_MAX_AGE_S) or (
-            drifting and age + self._air.ticks(horizon_s) > 2 * baseline
+            not self._locked_by and age + self._air.ticks(horizon_s) > 2 * baseline
         ):
             self._measure()
 
@@ -64,6 +70,13 @@ class Ranging:
         for tx in self._air.timed:
             self._find(tx)
         self._rounds.append(self._air.now())
+        for pair in itertools.combinations(self._air.timed, 2) if self._locked_by else ():
+            if self._air.clocks.slip(pair) > _SLIP_CELLS * self._cell:
+                raise InputError(
+                    f"The clocks of {pair[0]} and {pair[1]} drift apart, although "
+                    f"{self._locked_by} = true. Check their reference cables and clock sources, "
+                    "or set it to false."
+                )
 
     def _find(self, tx: str) -> None:
         air = self._air

@@ -57,13 +57,16 @@ class Schedule:
     heard: Callable[[Pair], bool] = field(default=lambda pair: True)
 
     def frames(self) -> Iterator[Frame]:
-        switched = max(self.states.values()) > 1
+        switched, hubs = max(self.states.values()) > 1, self._hubs()
         for band in range(self.bands):
             if len(self.timed) > 1 and not switched:
-                yield Frame(band, self._turns(self.timed, self._hubs(), self.bands > 1))
+                yield Frame(band, self._turns(self.timed, hubs, self.bands > 1))
             for tx in self.states:
                 if tx in self.timed and switched:
-                    yield from self._switched(band, tx, self._timed_peers(tx), timed=True)
+                    frames = list(self._switched(band, tx, self._timed_peers(tx), timed=True))
+                    if frames and band == 0 and tx in hubs:
+                        frames[0] = Frame(band, self._turns([tx], [tx], between_frames=True))
+                    yield from frames
                 untimed = [rx for rx in self.states if rx != tx and not {rx, tx} <= set(self.timed)]
                 yield from self._switched(band, tx, tuple(untimed), timed=False)
 
@@ -76,10 +79,7 @@ class Schedule:
         for tx_state in range(self.states[tx]):
             for rx_state in range(max(self.states[rx] for rx in peers)):
                 listeners = tuple(rx for rx in peers if rx_state < self.states[rx])
-                turns = [Turn(tx, listeners, periods, at)]
-                if timed and tx_state == rx_state == 0:
-                    turns = self._turns([tx], [tx] if self.drifting else [], between_frames=True)
-                yield Frame(band, turns, tx_state, rx_state)
+                yield Frame(band, [Turn(tx, listeners, periods, at)], tx_state, rx_state)
             if timed and self.drifting:
                 yield Frame(band, [Turn(tx, peers, self.repeats, at)])
 

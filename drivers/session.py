@@ -93,9 +93,10 @@ class Session:
     def __init__(self, setup: Setup, plan: PilotPlan, air: Air, medium: Medium | None) -> None:
         self._setup, self._plan, self._air, self._medium = setup, plan, air, medium
         self._drifting = not setup.capture.common_frequency_reference
+        self._locked_by = None if self._drifting else "capture.common_frequency_reference"
         frames = sum(1 for _ in make_schedule(air, plan, plan.repeats, self._drifting).frames())
         self._duration_s = 4 * frames * air.lead_s
-        self._ranging = Ranging(air, plan)
+        self._ranging = Ranging(air, plan, self._locked_by)
         if medium:
             self._name, started_unix_s = f"simulated-{medium.scene.simulation.seed}", 0.0
             stamped = air.timing[air.lead] == "timestamps"
@@ -143,12 +144,12 @@ class Session:
             connect = self._medium.connect_reference
         elif reference.connect:
             connect = load_function(reference.connect, "reference.connect")
-        drifting = self._drifting and not reference.shared_clock
+        locked_by = "reference.shared_clock" if reference.shared_clock else self._locked_by
         with ExitStack() as stack:
             if connect:
                 connect(True)
                 stack.callback(connect, False)
             self._air.timebase.begin_round(_REFERENCE_ROUND, -1 - 4 * self._duration_s)
-            Ranging(self._air, self._plan).acquire(self._duration_s if drifting else 0.0)
-            _, raw = self._round(self._plan.repeats * reference.repeats, drifting)
+            Ranging(self._air, self._plan, locked_by).acquire(self._duration_s)
+            _, raw = self._round(self._plan.repeats * reference.repeats, not locked_by)
         self.header = replace(self.header, reference=raw)

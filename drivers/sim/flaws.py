@@ -20,12 +20,12 @@ class Flaws:
     image: np.ndarray
     offset: np.ndarray
 
-    def response(self, ports: np.ndarray, baseband_hz: np.ndarray, detune_hz: float) -> np.ndarray:
-        """Shape (frequency, port), for a band centred `detune_hz` above the carrier."""
-        baseband_hz = baseband_hz[:, None]
-        delay = np.exp(-2j * np.pi * (baseband_hz + detune_hz) * self.delay_s[ports])
-        ripple = 1 + self.echo[ports] * np.exp(-2j * np.pi * baseband_hz * self.echo_delay_s)
-        return self.gain[ports] * delay * ripple
+    def response(self, size: int, step_hz: float, detune_hz: float) -> np.ndarray:
+        """Shape (tone, port), on `size` rising tones centred `detune_hz` above the carrier."""
+        baseband_hz = (np.arange(size)[:, None] - size // 2) * step_hz
+        delay = np.exp(-2j * np.pi * (baseband_hz + detune_hz) * self.delay_s)
+        ripple = 1 + self.echo * np.exp(-2j * np.pi * baseband_hz * self.echo_delay_s)
+        return (self.gain * delay * ripple).astype(np.complex64)
 
     def convert(self, samples: np.ndarray) -> np.ndarray:
         """What an imperfect IQ converter makes of `samples`, shape (channel, sample)."""

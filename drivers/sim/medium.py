@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from hwsync.drivers.sim.flaws import draw_flaws
+from hwsync.drivers.sim.flaws import Flaws, draw_flaws
 from hwsync.drivers.sim.oscillator import Oscillator, draw_phase_noise
 from hwsync.drivers.sim.scene import Scene, ray_spectrum
 from hwsync.model.errors import InputError
@@ -21,6 +21,7 @@ _LEVEL = 0.08  # RMS at the ADC, of full scale
 _CABLE_ADVANTAGE_DB = 25  # over the air's SNR, or over 10 dB if that is lower
 _HOST_LATENCY_S = 30e-6  # at most, for each reading of a clock
 _BLOCK = 4096  # samples within which clock drift moves the signal by a small part of one
+_LONGEST_PATH_S = 100e-6
 _TAPER = 64  # samples over which a block fades in and out, beyond those it keeps
 _CACHE_BYTES = 2**27
 
@@ -53,6 +54,7 @@ class Medium:
         self.channels = max(port.wiring.shape[1] for port in self.ports.values())
         largest = 8 * self.channels**2 * (min(self.plan.period, _BLOCK) + 8 * _TAPER)
         self._response = lru_cache(max(_CACHE_BYTES // largest, 2))(self._compute_response)
+        self._chains = lru_cache(64)(Flaws.response)
         self.begin_round(0, 0.0)
 
     def port(self, name: str) -> "Port":
@@ -106,11 +108,12 @@ class Medium:
         latency_s = self.scene.simulation.impairments.latency_s
         start_s = rx.oscillator.time_of(tick) - latency_s
         for tx in self.ports.values():
-            if tx is rx or not tx.emissions:
-                continue
             sent = tx.oscillator.tick_at(start_s)[0]
-            reach = self._reach(rx, tx, start_s)
-            for emission in tx.emissions:
+            oldest = sent - _LONGEST_PATH_S * rate_hz
+            for emission in tx.emissions if tx is not rx else ():
+                if emission.end < oldest:
+                    continue
+                reach = self._reach(rx, tx, start_s)
                 first = max(emission.start - sent - 2 * _TAPER, 0)
                 last = min(emission.end - sent + reach, count)
                 if first >= last or abs(emission.tuned_hz - rx.tuned_hz) > rate_hz / 2:
@@ -181,14 +184,13 @@ class Medium:
         rx_ports, tx_ports = rx.wiring[rx_state, :channels], tx.wiring[tx_state]
         delays_s, amplitudes = self.scene.rays(rx.name, tx.name, time_s)
         step_hz = self.plan.sample_rate_hz / size
-        baseband_hz = (np.arange(size) - size // 2) * step_hz
         pairs = np.ix_(rx_ports, tx_ports)
         air = ray_spectrum(
-            delays_s[pairs], amplitudes[pairs], tuned_hz + baseband_hz[0], step_hz, size
+            delays_s[pairs], amplitudes[pairs], tuned_hz - size // 2 * step_hz, step_hz, size
         )
         detune_hz = tuned_hz - self.setup.carrier_hz
-        receive = rx.rx_flaws.response(rx_ports, baseband_hz, detune_hz).astype(np.complex64)
-        transmit = tx.tx_flaws.response(tx_ports, baseband_hz, detune_hz).astype(np.complex64)
+        receive = self._chains(rx.rx_flaws, size, step_hz, detune_hz)[:, rx_ports]
+        transmit = self._chains(tx.tx_flaws, size, step_hz, detune_hz)[:, tx_ports]
         response = receive[:, :, None] * air * transmit[:, None]
         return np.ascontiguousarray(fft.ifftshift(response, axes=0))
 
@@ -226,6 +228,9 @@ class Port:
         self.emissions: deque[_Emission] = deque(maxlen=64)
         self._waiting: list[tuple[np.ndarray, int | None, int]] = []
         self._trigger_tick = 0
+        self._retuned = lru_cache(2)(
+            lambda *keys: medium.generator(2, index, *keys).uniform(0, 2 * np.pi)
+        )
 
     @property
     def oscillator(self) -> Oscillator:
@@ -237,8 +242,7 @@ class Port:
         phase = self.oscillator.phase_at(times_s, tuned_hz)
         if len(self.medium.plan.centres_hz) == 1:
             return phase
-        keys = (2, self.index, self.medium.key, round(tuned_hz), direction)
-        return phase + 2 * np.pi * self.medium.generator(*keys).random()
+        return phase + self._retuned(self.medium.key, round(tuned_hz), direction)
 
     def tune(self, frequency_hz: float) -> None:
         mixer = self.mixer

@@ -31,6 +31,8 @@ class Scene:
         if self.reference and (surveyed := self.setup.reference.poses.get(name)):
             rotation = rotation_from_degrees(surveyed.orientation_deg)
             return State(np.array(surveyed.position_m), rotation)
+        if not self.moves(name):
+            return start
         moved_m = max(time_s, 0) * np.array(self.truth[name].velocity_m_per_s)
         return replace(start, position_m=start.position_m + moved_m)
 
@@ -77,10 +79,6 @@ class Scene:
         room = self.simulation.room
         if room and not np.all(np.less(room.min_m, position) & np.less(position, room.max_m)):
             raise InputError(f"{name} stands outside simulation.room. Move it or widen the room.")
-        if truth.clock_drift_ppm and self.setup.capture.common_frequency_reference:
-            raise InputError(
-                f"{where}.clock_drift_ppm needs capture.common_frequency_reference = false."
-            )
         return State(
             np.array(position),
             rotation_from_degrees(orientation),

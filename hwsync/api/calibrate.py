@@ -19,11 +19,12 @@ from hwsync.recordings.snapshot_file import SnapshotWriter
 
 log = logging.getLogger(__name__)
 
-_REMEDIES = {
+LINK_REMEDIES = {
     "clipped": "Lower the receiver's gain.",
     "no_pilot": "Raise the gains or pilots.repeats; in a hall, pilots.delay_spread_s.",
     "mirrored": "One end mirrors the spectrum. Check its mixer's sideband.",
     "unstable_oscillator": "Raise pilots.repeats, or give the radios one frequency reference.",
+    "phase_jump": "The radio gave stale or broken samples. Raise its settling time.",
     "unstitched": "Raise pilots.repeats, or check the reference channel's cable.",
 }
 
@@ -110,5 +111,5 @@ def _report_invalid(invalid: Counter[tuple[str, str, str]]) -> None:
     for flag in sorted({flag for _, _, flag in invalid}):
         links = [f"{rx} from {tx} ({n}x)" for (rx, tx, f), n in invalid.items() if f == flag]
         listed = ", ".join(links[:6]) + (f" and {len(links) - 6} more" if len(links) > 6 else "")
-        remedy = _REMEDIES.get(flag, "Run `hwsync doctor`.")
+        remedy = LINK_REMEDIES.get(flag, "Run `hwsync doctor`.")
         log.warning("Invalid links, %s: %s. %s", flag, listed, remedy)
