@@ -1,27 +1,23 @@
-"""MATLAB files: up to v7 through SciPy, and v7.3, which is HDF5."""
+"""MATLAB files: v6 and v7, and v7.3, which is HDF5."""
 
 import contextlib
 import functools
-import io
-import math
-import warnings
+import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
 import numpy as np
-import scipy.io
 
 from hwsync.model.errors import InputError
 from hwsync.model.input_file import open_input
-from hwsync.model.limits import MAX_SNAPSHOT_BYTES
 from hwsync.recordings import hdf5
-from hwsync.recordings.stored_array import Scratch, StoredArray
+from hwsync.recordings.matlab_v7 import read_variables
+from hwsync.recordings.stored_array import NOT_NUMBERS, Scratch, StoredArray
 
-_MALFORMED = (*hdf5.MALFORMED, scipy.io.matlab.MatReadError, zlib.error, ArithmeticError, NameError)
+_MALFORMED = (*hdf5.MALFORMED, EOFError, struct.error, zlib.error)
 _NUMBERS = ("double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
-_NOT_NUMBERS = StoredArray((), np.dtype(object), lambda axis, part: np.empty(0))
 
 
 @contextlib.contextmanager
@@ -30,38 +26,26 @@ def open_matlab(path: Path, scratch: Scratch) -> Iterator[dict[str, StoredArray]
     with contextlib.ExitStack() as resources:
         file = resources.enter_context(open_input(path))
         with _errors(path):
-            if scipy.io.matlab.matfile_version(file)[0] == 2:
+            version = file.read(128)[124:]
+            if version in (b"\0\2IM", b"\2\0MI"):
                 root = resources.enter_context(h5py.File(file, "r"))
                 arrays = {name: _in_hdf5(path, root, name) for name in root if name[0] != "#"}
+            elif version in (b"\0\1IM", b"\1\0MI"):
+                arrays = read_variables(file, scratch, functools.partial(_errors, path))
             else:
-                arrays = {
-                    name: _in_stream(path, file, name, shape, scratch)
-                    if kind in _NUMBERS
-                    else _NOT_NUMBERS
-                    for name, shape, kind in scipy.io.whosmat(file)
-                }
+                raise ValueError("it has no header of version 6, 7 or 7.3")
         yield arrays
-
-
-def _in_stream(
-    path: Path, file: io.FileIO, name: str, shape: tuple[int, ...], scratch: Scratch
-) -> StoredArray:
-    """Before v7.3 a variable can only be read whole, and MATLAB keeps it under 2 GiB."""
-    if 4 * math.prod(shape) > MAX_SNAPSHOT_BYTES:
-        raise ValueError(f"{name} claims the shape {shape}, beyond the limit of the format")
-    values = scipy.io.loadmat(file, variable_names=[name])[name]
-    return scratch.hold(values)
 
 
 def _in_hdf5(path: Path, root: h5py.File, name: str) -> StoredArray:
     try:
         dataset = hdf5.child(root, name)
     except hdf5.NotNumbers:
-        return _NOT_NUMBERS
+        return NOT_NUMBERS
     if not isinstance(dataset, h5py.Dataset):
-        return _NOT_NUMBERS
+        return NOT_NUMBERS
     if hdf5.attribute(dataset, "MATLAB_class") not in (None, *_NUMBERS):
-        return _NOT_NUMBERS
+        return NOT_NUMBERS
     dtype = dataset.dtype
     if dtype.names == ("real", "imag"):
         dtype = np.result_type(dtype["real"], dtype["imag"], np.complex64)
@@ -85,8 +69,7 @@ def _read_hdf5(
 @contextlib.contextmanager
 def _errors(path: Path) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
+        yield
     except _MALFORMED as error:
         raise InputError(
             f"{path} is truncated, damaged or not a plain MATLAB file ({hdf5.describe(error)}). "

@@ -30,16 +30,31 @@ def open_npz(path: Path, scratch: Scratch) -> Iterator[dict[str, StoredArray]]:
     with open_input(path) as file:
         with _errors(path):
             archive = zipfile.ZipFile(file)
-            arrays = {}
-            for member in archive.infolist():
-                if member.filename.endswith(".npy"):
-                    with archive.open(member) as stream:
-                        shape, fortran_order, dtype = _header(stream, member)
-                    unpack = functools.partial(_unpack, path, archive, member)
-                    arrays[member.filename[:-4]] = scratch.array(
-                        shape, dtype, fortran_order, unpack
-                    )
+            arrays = {
+                member.filename.removesuffix(".npy"): _array(path, archive, member, scratch)
+                for member in archive.infolist()
+                if member.filename.endswith(".npy")
+            }
         yield arrays
+
+
+def _array(
+    path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, scratch: Scratch
+) -> StoredArray:
+    with archive.open(member) as stream:
+        shape, fortran_order, dtype = _header(stream, member)
+
+    @functools.cache
+    def unpacked() -> StoredArray:
+        with _errors(path), archive.open(member) as stream:
+            _header(stream, member)
+            blocks = iter(lambda: stream.read(2**20), b"")  # the last one checks the CRC
+            array = scratch.store(shape, dtype, fortran_order, blocks)
+            if stream.tell() != member.file_size:
+                raise ValueError(f"{member.filename} is cut short")
+        return array
+
+    return StoredArray(shape or (1,), dtype, lambda axis, part: unpacked().read(axis, part))
 
 
 def _header(stream: IO[bytes], member: zipfile.ZipInfo) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -54,14 +69,6 @@ def _header(stream: IO[bytes], member: zipfile.ZipInfo) -> tuple[tuple[int, ...]
     ):
         raise ValueError(f"{member.filename} is too short for its shape {shape}")
     return header
-
-
-def _unpack(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
-    with _errors(path), archive.open(member) as stream:
-        _header(stream, member)
-        yield from iter(lambda: stream.read(2**20), b"")  # the end checks the CRC
-        if stream.tell() != member.file_size:
-            raise ValueError(f"{member.filename} is cut short")
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """Arrays in other programs' files, read a few snapshots at a time whatever their axis order."""
 
-import errno
 import math
 import shutil
 import tempfile
@@ -9,6 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+
+from hwsync.model.errors import StorageError
+from hwsync.recordings.output import storage_errors
 
 _MAPPED_BYTES = 2**22
 
@@ -26,6 +28,10 @@ class StoredArray:
     read: Callable[[int, slice], np.ndarray]
 
 
+# Stands for an object, a cell, a struct or text, none of which is ever read.
+NOT_NUMBERS = StoredArray((), np.dtype(object), lambda axis, part: np.empty(0))
+
+
 class Scratch:
     """A nameless file for arrays that their own file gives only from start to end."""
 
@@ -37,41 +43,28 @@ class Scratch:
         """Give the space back."""
         self._file.close()
 
-    def array(
-        self,
-        shape: tuple[int, ...],
-        dtype: np.dtype,
-        fortran_order: bool,
-        unpack: Callable[[], Iterable[bytes | memoryview]],
+    def store(
+        self, shape: tuple[int, ...], dtype: np.dtype, fortran_order: bool, blocks: Iterable[bytes]
     ) -> StoredArray:
-        """An array whose bytes `unpack` yields. It is called once, at the first read."""
+        """Keep the array whose bytes are `blocks`."""
         shape = shape or (1,)
-        offsets: list[int] = []
+        if (size := math.prod(shape) * dtype.itemsize) > shutil.disk_usage(self._folder).free:
+            raise StorageError(
+                f"Unpacking the input takes {size:,} bytes, more than is free in {self._folder}. "
+                "Free some space or write elsewhere."
+            )
+        offset = self._file.seek(0, 2)
+        for block in blocks:
+            with storage_errors(self._folder):
+                self._file.write(block)
+                self._file.flush()
 
         def read(axis: int, part: slice) -> np.ndarray:
-            if not offsets:
-                offsets.append(self._store(unpack, math.prod(shape) * dtype.itemsize))
             if fortran_order:
-                return self._read(offsets[0], shape[::-1], dtype, len(shape) - 1 - axis, part).T
-            return self._read(offsets[0], shape, dtype, axis, part)
+                return self._read(offset, shape[::-1], dtype, len(shape) - 1 - axis, part).T
+            return self._read(offset, shape, dtype, axis, part)
 
         return StoredArray(shape, dtype, read)
-
-    def hold(self, values: np.ndarray) -> StoredArray:
-        """Move an array from memory to disk."""
-        pending = [np.asfortranarray(values).T.reshape(-1).view(np.uint8).data]
-        array = self.array(values.shape, values.dtype, True, lambda: [pending.pop()])
-        if values.size:
-            array.read(0, slice(0, 1))
-        return array
-
-    def _store(self, unpack: Callable[[], Iterable[bytes | memoryview]], size: int) -> int:
-        if size > shutil.disk_usage(self._folder).free:
-            raise OSError(errno.ENOSPC, f"unpacking the input takes {size:,} bytes")
-        offset = self._file.seek(0, 2)
-        self._file.writelines(unpack())
-        self._file.flush()
-        return offset
 
     def _read(
         self, offset: int, shape: tuple[int, ...], dtype: np.dtype, axis: int, part: slice

@@ -15,6 +15,7 @@ from hwsync.model.input_file import open_input
 from hwsync.model.setup import Setup
 from hwsync.model.setup_file import load_setup, load_setup_among
 from hwsync.recordings.channel_arrays import ChannelArrays, parse_axes
+from hwsync.recordings.matlab import open_matlab
 from hwsync.recordings.npz import open_npz
 from hwsync.recordings.output import PathName, check_output, real_path, safe_output, storage_errors
 from hwsync.recordings.port_map import Sweeps
@@ -174,8 +175,6 @@ def _open_arrays(
     if start.startswith(b"PK") or (path.suffix.lower() == ".npz" and start[:6] != b"MATLAB"):
         return open_npz(path, scratch)
     if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        from hwsync.recordings.matlab import open_matlab  # SciPy's readers are slow to load
-
         return open_matlab(path, scratch)
     raise InputError(
         f"{path} is in no format that hwsync imports. Those are .npz, MATLAB .mat, Touchstone "
