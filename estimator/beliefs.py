@@ -14,7 +14,7 @@ from hwsync.estimator import states as st
 from hwsync.estimator.annealing import anneal
 from hwsync.estimator.evidence import BLOCKED_COST, Evidence
 from hwsync.estimator.modes import distinct_modes, first_in_each_cell
-from hwsync.estimator.proposals import Proposer, Sighting
+from hwsync.estimator.proposals import Proposer, Sighting, mirror_images
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import Problem
 
@@ -54,7 +54,8 @@ class Belief:
     Attributes:
         states: Shape (particle, aperture, 13).
         cost: Negative log-weights, shape (particle,).
-        trace: After each update, the placed apertures and the states and costs.
+        trace: After each update, the placed apertures, the states, the costs, and each
+            aperture's RMS spread in position within a mode (m).
     """
 
     def __init__(
@@ -63,7 +64,8 @@ class Belief:
         self.scene, self.evidence, self.effort, self.rng = scene, evidence, effort, rng
         self.states = scene.given[None].copy()
         self.cost = np.zeros(1)
-        self.trace: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.trace: list[tuple[np.ndarray, ...]] = []
+        self._spread_m = np.zeros(len(scene.names))
         self._link_cost = np.zeros((1, len(evidence.links)))
         self._placed = ~scene.unknown
         self._loose: list[int] = []
@@ -138,6 +140,14 @@ class Belief:
         slot[involved] = np.arange(len(involved))
 
         particles, parents = self._resampled_proposals(aperture, involved, slot)
+        own = self._links_of([aperture])
+        if not evidence.by_peak[own].all() and scene.free[aperture, 3]:
+            # Links without peaks propose nothing, so the mirror images have to be put in.
+            peers = slot[np.unique(evidence.ends[own].sum(axis=1) - aperture)]
+            best = particles[:_FEW_MODES] if not revisit else self.states[:1, involved]
+            images, rows = mirror_images(best, slot[aperture], peers, scene.elements_m[aperture])
+            particles = np.concatenate([particles, images])
+            parents = np.concatenate([parents, rows * 0 if revisit else parents[rows]])
         if revisit:
             particles = np.concatenate([self.states[:, involved], particles])
             parents = np.concatenate([np.arange(len(self.states)), parents])
@@ -159,12 +169,13 @@ class Belief:
             states, placed, self._links_of(list(placed)), np.arange(len(slot))
         )
         kept = self._keep(states, cost, link_cost, self.effort.margin)
-        self.trace.append((self._placed.copy(), self.states, self.cost))
 
         likely = hessians[kept[self.cost < self.cost[0] + QUICK.margin]]
         spread = np.zeros(free.shape)
         variance = np.linalg.inv(likely + np.eye(free.sum())).diagonal(axis1=1, axis2=2)
         spread[free] = np.sqrt(np.abs(variance).max(axis=0))
+        self._spread_m[moving] = np.linalg.norm(spread[slot[moving], st.STEP_POSITION], axis=1)
+        self.trace.append((self._placed.copy(), self.states, self.cost, self._spread_m.copy()))
         self._loose = [a for a in moving if spread[slot[a]].max() > _LOOSE_SPREAD][-_MOST_LOOSE:]
 
     def _prior_cost(

@@ -34,6 +34,7 @@ class Analysis:
             self.verdict.apertures(),
             self.verdict.links(snapshot),
             snapshot.time_s,
+            self.verdict.notes(),
             history=self.history,
         )
 
@@ -85,11 +86,11 @@ def _history(belief: Belief, solution: Solution, verdict: Verdict) -> tuple[Iter
             )
         )
 
-    for placed, states, cost in belief.trace[::-1][:: len(belief.trace) // 12 + 1][::-1]:
+    for placed, states, cost, within_m in belief.trace[::-1][:: len(belief.trace) // 12 + 1][::-1]:
         weights = np.exp(cost[0] - cost) / np.exp(cost[0] - cost).sum()
         offsets_m = states[..., st.POSITION] - states[0, :, st.POSITION]
         links = (placed[belief.evidence.ends].all(axis=1) & belief.evidence.by_peak).sum()
-        spread_m = np.sqrt(weights @ (offsets_m**2).sum(axis=2) + 0.03**2)
+        spread_m = np.sqrt(weights @ (offsets_m**2).sum(axis=2) + within_m**2)
         entry("particles", float(BLOCKED_COST * links - cost[0]), states[0], spread_m, placed)
     fit = float(solution.direct.log_likelihood[solution.used].sum())
     entry("refinement", fit, solution.states, verdict.position_spread_m(), scene.unknown)

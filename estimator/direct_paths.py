@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwsync.estimator.evidence import path_information
-from hwsync.estimator.observations import Observation
 from hwsync.estimator.paths import Paths, energy
 from hwsync.estimator.peak_factors import SIZE, padded_columns
 from hwsync.estimator.peaks import (
@@ -110,15 +109,11 @@ class DirectPaths:
         self.paths[numbers] = fit.paths.present.sum(axis=1)
 
 
-def _raw(links: list[Observation]) -> np.ndarray:
-    return np.stack([link.channel for link in links])
-
-
 def _flatten_direct(fit: LinkPaths, flatten: np.ndarray) -> None:
     """Flatten what the echoes leave of each channel; the echoes stay as they are."""
     model = fit.model
     echoes = model.waves(fit.paths[:, 1:], model.everyone) if fit.has_echoes.any() else 0
-    model.channels = echoes + (_raw(model.links) - echoes) * flatten
+    model.channels = echoes + (model.equalised() - echoes) * flatten
 
 
 def _put_direct_first(fit: LinkPaths, sight: np.ndarray) -> None:
@@ -155,7 +150,7 @@ def _drop_false_echoes(fit: LinkPaths, sight: np.ndarray, flatten: np.ndarray) -
     model = fit.model
     if not len(which := np.flatnonzero(fit.has_echoes)):
         return
-    model.channels = _raw(model.links) * flatten
+    model.channels = model.equalised() * flatten
     alone, _ = _on_sight_line(fit, which, sight)
     alone, left = model.polish(alone, which, iterations=2, tolerance=2.0)
     echoes = fit.paths.present[which, 1:].sum(axis=1)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hwsync.estimator.observations import Observation
+from hwsync.estimator.paths import energy
 from hwsync.estimator.peak_factors import SIZE, PeakFactors, Sensors, padded_columns
 from hwsync.estimator.peaks import LinkPaths, detection_threshold, find_paths, path_covariances
 from hwsync.estimator.wavefronts import Wavefront, log_likelihood
@@ -14,6 +15,7 @@ BLOCKED_COST = 12.0  # log-likelihood that a link gives up when none of its path
 _CANDIDATES = 6
 _ANNEALED_ENTRIES = 1024  # wide links up to this size are searched on their exact likelihood
 _LONG_WRAP_M = 30.0  # from this wrap on, no echo in a room can appear before the direct path
+_SHARPEST_RAD = 0.002  # plane waves are no more exact than this, at any SNR
 _BLUR_RAD = 0.1  # RMS phase by which the search tolerates model errors: 3 cm and 1.6 degrees
 
 
@@ -105,7 +107,7 @@ class Evidence:
 def stands_out(fit: LinkPaths) -> np.ndarray:
     """Whether each link's paths explain more than they could in noise."""
     model = fit.model
-    total = np.array([link.energy for link in model.links])
+    total = energy(model.channels)
     spare = model.entries - 1 - model.dimensions / 2
     gain = spare * np.log(total / np.maximum(fit.left, 1e-12 * total))
     return gain > detection_threshold(model.entries, model.dimensions)
@@ -143,7 +145,8 @@ def _enter_candidates(fit: LinkPaths, sharp: PeakFactors, blurred: PeakFactors) 
     if np.isfinite(wrap_m := model.band.wrap_m):
         candidates[..., 0] -= wrap_m * np.round(candidates[..., 0] / wrap_m)
     sharp.candidates[place] = candidates
-    sharp.information[place] = path_information(fit, covariance)[chosen]
+    floor = np.r_[0, 0, _SHARPEST_RAD / np.maximum(model.spread_rad, 1e-9)]
+    sharp.information[place] = path_information(fit, covariance + np.diag(floor**2))[chosen]
     sharp.penalty[place] = penalty[chosen]
     sharp.freedom[fit.numbers] = np.where(fit.has_echoes, 4.0, 30.0)
 

@@ -62,6 +62,7 @@ class PathModel:
         self.wideband = wideband
         self.band, self.rx, self.tx = links[0].band, links[0].rx_antenna, links[0].tx_antenna
         self.channels = np.stack([link.channel for link in links])
+        self._equaliser = np.ones(self.channels.shape[:2], dtype=np.float32)
         self.entries = np.array([link.entries for link in links])
         self.measured = None
         if any(link.measured is not None for link in links):
@@ -76,6 +77,31 @@ class PathModel:
     @property
     def _wavenumbers(self) -> np.ndarray:
         return self.band.wavenumbers if self.wideband else np.array([self.band.carrier])
+
+    def equalised(self) -> np.ndarray:
+        """The links' own channels, less the gain shapes that `level_gain` has found."""
+        return np.stack([link.channel for link in self.links]) * self._equaliser[..., None, None]
+
+    def level_gain(self, paths: Paths, which: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """Divide out a tilt and bow of the gain across the band, where it holds `least` energy.
+
+        Antennas and path loss shape the gain smoothly. Left in, that passes for a pair of echoes
+        next to the direct path, which blur its delay. Returns which links were changed.
+        """
+        if len(self.band.centred) < 6:
+            return np.zeros(len(which), dtype=bool)
+        waves = self.waves(paths, which).reshape(len(which), len(self.band.centred), -1)
+        power = np.vecdot(waves, waves).real
+        excess = np.vecdot(waves, self.channels[which].reshape(waves.shape)).real - power
+        shapes = np.vander(self.band.centred / self.band.spread_rad, 3)
+        pull = excess @ shapes
+        gram = damped((shapes.T * power[:, None]) @ shapes, 1e-9)
+        weights = np.linalg.solve(gram, pull[..., None])[..., 0]
+        shaped = np.vecdot(weights, pull) > least
+        change = 1 / np.maximum(1 + weights[shaped] @ shapes.T, 0.3)
+        self._equaliser[which[shaped]] *= change
+        self.channels[which[shaped]] *= change[..., None, None]
+        return shaped
 
     def _factors(
         self, parameters: np.ndarray, wavenumbers: np.ndarray

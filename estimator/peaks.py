@@ -118,7 +118,9 @@ def add_paths(fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float
     """
     model = fit.model
     most = min(most, max(1, int(model.entries.min() / (4 + 2 * model.dimensions))))
-    while len(which):
+    for _ in range(most + 2):
+        if not len(which):
+            return
         paths = fit.paths[which]
         room = most - paths.present.sum(axis=1)
         cells = strongest_cells(model, model.residuals(paths, which), _PATHS_A_ROUND)
@@ -132,8 +134,11 @@ def add_paths(fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float
         growing = cells.present.any(axis=1)
         if not growing.any():
             return
-        which, before = which[growing], paths.present[growing].sum(axis=1)
-        grown = model.best_aliases(paths[growing].joined(cells[growing]), which)
+        which, paths, cells = which[growing], paths[growing], cells[growing]
+        shaped = model.level_gain(paths, which, least=1.2 * cell_energy[growing, 0])
+        cells.amplitudes[shaped] = 0
+        before = paths.present.sum(axis=1) - shaped
+        grown = model.best_aliases(paths.joined(cells), which)
         fit.replace(which, *model.polish(grown, which, iterations=4, tolerance=2.0))
         drop_paths(fit, which, dynamic_range)
         which = which[fit.paths.present[which].sum(axis=1) > before]

@@ -1,5 +1,6 @@
 """Joint refinement: from a mode of the belief to the estimate and its covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from hwsync.estimator.evidence import Evidence
 from hwsync.estimator.observations import Observation
 from hwsync.estimator.peak_factors import GAUSSIAN, PeakFactors, Sensors
 from hwsync.estimator.scene import Scene
-from hwsync.estimator.solver import Problem, Terms, covariance_of
+from hwsync.estimator.solver import Factors, Problem, Terms, covariance_of
 from hwsync.estimator.states import step_between
 from hwsync.estimator.wavefronts import WaveFactors, Wavefront, log_likelihood
 
@@ -33,6 +34,7 @@ class Solution:
         misfit: Each link's chi-squared about the estimate, by the link's own noise; (link,).
         spare: What is expected of `misfit`: the degrees of freedom that other links check.
         inflation: The factor by which the links' information has been lowered in `problem`.
+        unweighted: Every link that has a direct path, used or not, at its own noise.
     """
 
     states: np.ndarray
@@ -45,6 +47,7 @@ class Solution:
     misfit: np.ndarray
     spare: np.ndarray
     inflation: float
+    unweighted: Sequence[Factors]
 
     def information(self, links: np.ndarray) -> np.ndarray:
         """The unknowns' information matrix from the links that are True in `links`."""
@@ -53,9 +56,11 @@ class Solution:
         return self.problem.assemble(terms, self.problem.link_columns[keep])[1][0]
 
 
-def refine(scene: Scene, evidence: Evidence, states: np.ndarray) -> Solution:
+def refine(
+    scene: Scene, evidence: Evidence, states: np.ndarray, wavefront: Wavefront | None = None
+) -> Solution:
     """Measure the direct paths at `states` and adjust the states to them, until both settle."""
-    links, wavefront = evidence.links, _choose_wavefront(evidence, states)
+    links, wavefront = evidence.links, wavefront or _choose_wavefront(evidence, states)
     by_entry = ~evidence.has_peak | np.array([link.core is not None for link in links], dtype=bool)
     direct, sensors = DirectPaths.none(len(links)), Sensors.of(links, wavefront.curved)
     wide = np.flatnonzero(by_entry & evidence.by_peak)
@@ -74,7 +79,10 @@ def refine(scene: Scene, evidence: Evidence, states: np.ndarray) -> Solution:
         shift = _shift(solution, states)
         states = solution.states
         # With echoes the measurement hardly depends on where it started.
-        if (shift < np.where(direct.paths[solution.numbers] > 1, 200.0, 2.0)).all():
+        small = shift < np.where(direct.paths[solution.numbers] > 1, 200.0, 2.0)
+        # A step is off by about half its squared phase, in proportion: here under 0.15 sigma.
+        linear = shift**1.5 * direct.phase_variance[solution.numbers] < 0.3
+        if (small | linear).all():
             break
     return solution
 
@@ -111,7 +119,15 @@ def _measure_whole(
 def _shift(solution: Solution, before: np.ndarray) -> np.ndarray:
     """How far each used link's direct path moved since `before`, as a chi-squared."""
     steps = step_between(before, solution.states)[solution.problem.ends].reshape(-1, 14)
-    return np.einsum("li,lij,lj->l", steps, solution.terms.hessian[0], steps)
+    return np.abs(np.einsum("li,lij,lj->l", steps, solution.terms.hessian[0], steps))
+
+
+def link_misfits(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """The chi-squared that each link would shed if it had the states to itself, and its rank."""
+    values, vectors = np.linalg.eigh(terms.hessian[0])
+    seen = values > np.maximum(1e-9 * values[:, -1:], 1.0)
+    pulls = np.einsum("li,lij->lj", terms.gradient[0], vectors)
+    return (seen * pulls**2 / np.maximum(values, 1.0)).sum(axis=1), seen.sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,16 +189,13 @@ class _Adjustment:
         if freedom != GAUSSIAN:
             plain = self._problem(used, GAUSSIAN, np.ones(count)).terms(moved)
 
-        values, vectors = np.linalg.eigh(plain.hessian[0])
-        seen = values > np.maximum(1e-9 * values[:, -1:], 1.0)
-        pulls = np.einsum("li,lij->lj", plain.gradient[0], vectors)
         covariance, columns = np.pad(covariance_of(hessians[0]), (0, 1)), problem.link_columns
         absorbed = (covariance[columns[:, :, None], columns[:, None]] * terms.hessian[0]).sum(
             (1, 2)
         )
         misfit, spare = np.zeros(count), np.zeros(count)
-        misfit[numbers] = (seen * pulls**2 / np.maximum(values, 1.0)).sum(axis=1)
-        spare[numbers] = np.maximum(seen.sum(axis=1) - absorbed, 0)
+        misfit[numbers], ranks = link_misfits(plain)
+        spare[numbers] = np.maximum(ranks - absorbed, 0)
         return Solution(
             moved[0],
             self.wavefront,
@@ -194,4 +207,5 @@ class _Adjustment:
             misfit,
             spare,
             inflation,
+            self._problem(self.direct.found, GAUSSIAN, np.ones(count)).factors,
         )

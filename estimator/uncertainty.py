@@ -27,6 +27,18 @@ def aperture_blocks(free: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.pad(covariance, (0, 1))[columns[:, :, None], columns[:, None]]
 
 
+def link_ranges_m(
+    free: np.ndarray, ends: np.ndarray, states: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each link's distance (m) and its variance (m^2), from the covariance of all unknowns."""
+    rx, tx = states[ends.T][..., st.POSITION]
+    ranges_m = np.linalg.norm(tx - rx, axis=1)
+    slope = np.hstack([rx - tx, tx - rx]) / (ranges_m[:, None] + 1e-12)
+    columns = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)[ends, :3].reshape(-1, 6)
+    blocks = np.pad(covariance, (0, 1))[columns[:, :, None], columns[:, None]]
+    return ranges_m, np.maximum(np.einsum("li,lij,lj->l", slope, blocks, slope), 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Marginal:
     """One aperture's covariance over its step, shape (7, 7), and the quantities it leaves open."""

@@ -10,7 +10,8 @@ from hwsync.estimator.ranking import RIVAL_GAP
 from hwsync.estimator.refinement import Solution
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import covariance_of
-from hwsync.estimator.uncertainty import Marginal, aperture_blocks
+from hwsync.estimator.survey import survey_doubts
+from hwsync.estimator.uncertainty import Marginal, aperture_blocks, link_ranges_m
 from hwsync.model.results import Alternative, ApertureEstimate, LinkFit, LinkState, Status
 from hwsync.model.snapshot import Snapshot
 
@@ -45,22 +46,35 @@ class Verdict:
         self._silent[unknown] = [self._is_silent(aperture) for aperture in unknown]
         heard = solution.used & ~self._silent[ends].any(axis=1)
         self.covariance = covariance_of(solution.information(heard))
-        self._inflation = self._extra_inflation()
-        blocks = aperture_blocks(scene.free, self.covariance) * self._inflation[:, None, None]
+        self.inflation = self._extra_inflation()
+        blocks = aperture_blocks(scene.free, self.covariance) * self.inflation[:, None, None]
 
+        self._doubts = survey_doubts(scene, solution)
         self._faults = {n: fault for n in unknown if (fault := self._fault(n, blocks[n]))}
         sound = np.ones(len(scene.names), dtype=bool)
         sound[list(self._faults)] = False
         if not sound.all():
             # No aperture may lean on one that fits badly.
             alone = covariance_of(solution.information(heard & sound[ends].all(axis=1)))
-            alone = aperture_blocks(scene.free, alone) * self._inflation[:, None, None]
+            alone = aperture_blocks(scene.free, alone) * self.inflation[:, None, None]
             blocks[sound] = alone[sound]
+        for doubt in self._doubts:
+            steps = doubt.steps * scene.free
+            blocks += steps[:, :, None] * steps[:, None]
         self._marginals = {n: Marginal.of(scene, n, blocks[n]) for n in unknown}
 
     def apertures(self) -> dict[str, ApertureEstimate]:
         """The estimate of every aperture that has an unknown."""
         return {self.scene.names[n]: self._estimate(m) for n, m in self._marginals.items()}
+
+    def notes(self) -> tuple[str, ...]:
+        """Where the links contradict what the setup gives."""
+        return tuple(
+            f"{doubt.describe(self.scene)} The uncertainties allow for that."
+            for doubt in self._doubts
+            if self.evidence.has_peak[self._links_of[doubt.aperture]].all()
+            and self.solution.used[self._links_of[doubt.aperture]].any()
+        )
 
     def position_spread_m(self) -> np.ndarray:
         """The RMS uncertainty of each aperture's position."""
@@ -140,8 +154,13 @@ class Verdict:
             agreeing, others = self._pairs(anchor)
             if not agreeing and len(others) > 1 and len(anchors) < 3:
                 return f"No link to {scene.names[anchor]} agrees with the other anchor's. {check}"
+        for doubt in self._doubts:
+            # An anchor with one peer may simply have a bad link, which is set aside instead.
+            shared = len(set.union(*self._pairs(doubt.aperture))) > 1
+            if doubt.gross and shared and np.abs(doubt.steps[aperture]).max() > 5 * spread_m.max():
+                return f"{doubt.describe(scene)} Survey the anchors again, or estimate all but one."
         flat = [n for n in numbers if solution.used[n] and self.evidence.links[n].core is None]
-        if flat and solution.inflation * self._inflation[aperture] > 9:
+        if flat and solution.inflation * self.inflation[aperture] > 9:
             phases = np.sqrt(solution.misfit[flat] * solution.direct.phase_variance[flat])
             if np.median(phases) > _GROSS_RAD:
                 return f"Its links disagree with each other far beyond their noise. {check}"
@@ -212,15 +231,6 @@ class Verdict:
 
     def _ranges_m(self) -> tuple[np.ndarray, np.ndarray]:
         """Each link's distance and its standard deviation."""
-        ends, free = self.evidence.ends, self.scene.free
-        rx, tx = self.solution.states[ends.T][..., st.POSITION]
-        ranges_m = np.linalg.norm(tx - rx, axis=1)
-        slope = np.hstack([rx - tx, tx - rx]) / (ranges_m[:, None] + 1e-12)
-        columns = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)[ends, :3].reshape(
-            -1, 6
-        )
-        blocks = np.pad(self.covariance, (0, 1))[columns[:, :, None], columns[:, None]]
-        variance = np.einsum("li,lij,lj->l", slope, blocks, slope) * self._inflation[ends].max(
-            axis=1
-        )
-        return ranges_m, np.sqrt(np.maximum(variance, 0))
+        ends, states = self.evidence.ends, self.solution.states
+        ranges_m, variances = link_ranges_m(self.scene.free, ends, states, self.covariance)
+        return ranges_m, np.sqrt(variances * self.inflation[ends].max(axis=1))

@@ -43,9 +43,12 @@ class Snapshot:
         time_s: The instant to which all links refer; None when the source has no times.
         phase_fault: Why the links' carrier phases cannot be used, with the remedy. None when
             nothing is known against them.
+        phase_calibrated: Whether the source vouches for the links' carrier phases. If not, they
+            are used only where the links themselves prove them.
     """
 
     frequencies_hz: np.ndarray
     links: tuple[Link, ...]
     time_s: float | None = None
     phase_fault: str | None = None
+    phase_calibrated: bool = False
