@@ -64,7 +64,7 @@ class Calibrator:
             fault = fault or _STITCHED
         if not all(link.steady for link in measured.values()):
             fault = fault or _UNSTEADY
-        return Snapshot(plan.bins_hz, links, raw.time_s, fault)
+        return Snapshot(plan.bins_hz, links, raw.time_s, fault, phase_calibrated=fault is None)
 
     def tones_for(self, name: str, weights: np.ndarray) -> np.ndarray:
         """What a radio sends for `weights` at its antennas; (bin, element) to (bin, channel)."""

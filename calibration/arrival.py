@@ -66,7 +66,8 @@ def find_gates(rig: Rig, power: np.ndarray, tx_channels: int, rows: int) -> Gate
     if tx_channels > 1:
         later = ndimage.maximum_filter1d(profile, stagger, mode="wrap")
         later = np.roll(later, -gate - stagger // 2, axis=1)
-        arrivals &= profile[:, earlier] > later[:, earlier]
+        echoes = max(2 * spread - gate, 0)  # the places to which paths within the spread fall back
+        arrivals[:, :echoes] &= (profile > later)[:, earlier][:, :echoes]
         rivals = np.r_[-stagger:1, 2 * gate : 2 * gate + stagger] % period
         margin = _LEAD_SIGMAS * noise[:, 0] / np.sqrt(smoothed_terms)
         found &= height > smooth[:, rivals].max(axis=1) + margin

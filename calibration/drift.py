@@ -7,7 +7,7 @@ the shorter ones fix how many turns its phase has made.
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ Pair = tuple[str, str]
 _PRIOR = 50e-6
 _NOISIEST_RAD = 0.22  # beyond this, noise alone could have made the correlation
 _SAFE_RAD = 0.7  # the uncertainty up to which the number of turns is taken as known
-_SLIP_RAD = 1.2  # a surprise that casts doubt on it
+_SLIP_RAD = 0.6  # a surprise that casts doubt on it
 _JUMP_RAD = 0.3
 _FLOOR_RAD = 1e-3
 
@@ -95,6 +95,11 @@ class Drift:
                     turned = self._take(repeat, phase, sigma)
                     if turned is not None and repeat.second is not repeat.first:
                         gained[repeat.second] = turned
+        # Chance lets some links of a restless oscillator pass, so they share the others' verdict.
+        links = {key[:2] for key, seen in visits.items() if len(seen) > 1}
+        slips, counts = (Counter(itertools.chain(*pairs)) for pairs in (self.slipped, links))
+        restless = {name for name in slips if 2 * slips[name] > counts[name]}
+        self.slipped |= {key[:2] for key in visits if restless.intersection(key[:2])}
         for (rx, tx, band, *_), seen in visits.items():
             if len(seen) > 1 and len(self._rig.wiring[rx]) * len(self._rig.wiring[tx]) > 1:
                 # What one frequency leaves of the phase at each return to the first switch state.

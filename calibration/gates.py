@@ -12,7 +12,7 @@ from hwsync.calibration.rig import Rig
 DEAD = 0.03
 """A chain with less than this share of its aperture's median power is left out."""
 
-_UNEVEN = 0.15
+_UNEVEN = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +23,8 @@ class Gated:
         channel: Complex64, shape (band, rx port, tx port, point).
         snr: Of an entry, as a ratio.
         dead_rx, dead_tx: Which elements carried no signal, shape (element,).
-        uneven: Whether some receive channel heard far less than another.
+        uneven: Whether some receive channel shows far less of the pilot than another.
         places: The gates' samples in the impulse responses, shape (tx channel, gate sample).
-        quiet: The samples of a gate that hold only noise, shape (gate sample,).
     """
 
     channel: np.ndarray
@@ -34,7 +33,6 @@ class Gated:
     dead_tx: np.ndarray
     uneven: bool
     places: np.ndarray
-    quiet: np.ndarray
 
 
 def cut_gates(
@@ -73,15 +71,11 @@ def cut_gates(
     elif (rx_ports != np.sort(rx_ports)).any() or (tx_ports != np.sort(tx_ports)).any():
         taps = gates[:, :, np.argsort(rx_ports[0])][:, :, :, np.argsort(tx_ports[0])]
 
-    snr, quiet, dead_rx, dead_tx, uneven = _levels(
-        taps[:, :, : rig.elements[rx], : rig.elements[tx]]
-    )
+    snr, dead_rx, dead_tx, uneven = _levels(taps[:, :, : rig.elements[rx], : rig.elements[tx]])
     channel = fft.fft(taps, overwrite_x=True).take(plan.point_steps, axis=-1)
     channel *= turning(cycles)[:, :, None, None, None] / rig.point_gain.astype(np.float32)
     return [
-        Gated(
-            channel[i], float(snr[i]), dead_rx[i], dead_tx[i], bool(uneven[i]), places[i], quiet[i]
-        )
+        Gated(channel[i], float(snr[i]), dead_rx[i], dead_tx[i], bool(uneven[i]), places[i])
         for i in range(links)
     ]
 
@@ -97,7 +91,7 @@ def _remove_transmit_images(
 
 
 def _levels(taps: np.ndarray) -> tuple[np.ndarray, ...]:
-    """SNR, quiet samples, dead rx, dead tx and unevenness of (link, band, rx, tx, gate sample)."""
+    """SNR, dead rx, dead tx and unevenness of (link, band, rx, tx, gate sample)."""
     links, bands, rows, columns, gate = taps.shape
     # Dropping the DC tone has left each response a small constant, which is no noise.
     # It is removed in place, as the points do not depend on it.
@@ -116,14 +110,12 @@ def _levels(taps: np.ndarray) -> tuple[np.ndarray, ...]:
     snr = signal.mean(axis=(1, 2, 3)) / noise.mean(axis=(1, 2, 3))
     # Of a row's mean signal: its own noise, and that of the quiet samples subtracted from it.
     sigma = noise.mean(axis=(1, 2, 3)) / np.sqrt(quiet.sum(axis=1) * bands)
-    row_signal = signal.mean(axis=3)
-    strongest = row_signal.max(axis=2)
-    uneven = (row_signal.min(axis=2) < _UNEVEN * strongest) & (
-        strongest > 8 * sigma[:, None] * np.sqrt(bands / columns)
-    )
-    dead_rx = _dead(row_signal.mean(axis=1), sigma / np.sqrt(columns))
+    dead_rx = _dead(signal.mean(axis=(1, 3)), sigma / np.sqrt(columns))
     dead_tx = _dead(signal.mean(axis=(1, 2)), sigma / np.sqrt(rows))
-    return snr, quiet, dead_rx, dead_tx, uneven.any(axis=1)
+    contrast = by_row.max(axis=-1) / np.maximum(by_row.mean(axis=-1), np.finfo(np.float32).tiny)
+    best = contrast.max(axis=-1)
+    uneven = (contrast.min(axis=-1) < _UNEVEN * best) & (best > 5)
+    return snr, dead_rx, dead_tx, uneven.any(axis=1)
 
 
 def _dead(signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 An image spreads over the whole impulse response like noise, but it is a known function of the
 paths. So it is fitted where the gates are otherwise quiet.
+
+Through a splitter, one combination of all transmit and receive images cancels and cannot be seen.
+The smallest images that fit are taken, which leaves about one part in the number of channels.
 """
 
 from collections import Counter
@@ -13,9 +16,11 @@ from hwsync.calibration.gates import Gated
 from hwsync.calibration.impulse import transmit_images
 from hwsync.calibration.measure import Images, Round
 from hwsync.calibration.rig import Rig
+from hwsync.model.pilots import PULSE_CELLS
 
 _LINKS_PER_END = 3
-_PRIOR = 0.1  # settles what the links leave open, as between two single-channel radios
+_BUSY_CELLS = 2 * PULSE_CELLS + 2  # of a gate, which the reference's one path fills
+_LIKELY_IMAGE = 0.03
 _SIGNIFICANCE = 4.0
 
 
@@ -26,7 +31,7 @@ def solve_images(measured: Round) -> Images:
     ends = [(side, name) for side in ("tx", "rx") for name in rig.wiring]
     bounds = np.cumsum([0, *(rig.wiring[name].shape[1] for _, name in ends)])
     unknowns = {end: np.arange(bounds[i], bounds[i + 1]) for i, end in enumerate(ends)}
-    information = np.tile(np.eye(bounds[-1], dtype=complex) / _PRIOR**2, (bands, 1, 1))
+    information = np.zeros((bands, bounds[-1], bounds[-1]), complex)
     evidence = np.zeros((bands, bounds[-1]), complex)
     for rx, tx in _some_links(measured):
         gated = measured.links[rx, tx].gated
@@ -42,11 +47,13 @@ def solve_images(measured: Round) -> Images:
             weight = quiet.size / max(float(np.vdot(quiet, quiet).real), 1e-30)
             information[band][np.ix_(own, own)] += weight * (columns.conj() @ columns.T)
             evidence[band, own] += weight * (columns.conj() @ quiet)
-    covariance = np.linalg.inv(information)
-    images = (covariance @ evidence[..., None])[..., 0]
-    significant = (
-        np.abs(images) ** 2 > _SIGNIFICANCE**2 * covariance.diagonal(axis1=1, axis2=2).real
-    )
+    size = _LIKELY_IMAGE
+    for _ in range(3):  # the prior shrinks to the images' own size, and to nothing without any
+        ridge = np.eye(bounds[-1]) / size**2
+        images = np.linalg.solve(information + ridge, evidence[..., None])[..., 0]
+        size = max(float(np.sqrt(np.mean(np.abs(images) ** 2))), 1e-6)
+    weights = information.diagonal(axis1=1, axis2=2).real
+    significant = np.abs(images) ** 2 * weights > _SIGNIFICANCE**2
     found = Images()
     for (side, name), own in unknowns.items():
         if significant[:, own].any():
@@ -68,7 +75,8 @@ def _regression(
     rig: Rig, gated: Gated, responses: np.ndarray, conjugates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """What a unit image of each tx and then rx channel adds to the quiet samples, and those."""
-    quiet, busy = gated.places[:, gated.quiet].ravel(), gated.places[:, ~gated.quiet]
+    busy = gated.places[:, : round(_BUSY_CELLS * rig.cell)]
+    quiet = np.setdiff1d(np.arange(rig.plan.period), busy)
     paths = np.zeros((len(busy), *responses.shape), np.complex64)
     for channel, places in enumerate(busy):
         paths[channel][:, places] = responses[:, places]

@@ -120,7 +120,8 @@ class Medium:
                     continue
                 for at in range(first // _BLOCK * _BLOCK, int(last), _BLOCK):
                     block = out[:, at : at + _BLOCK]
-                    block += self._render(rx, tx, emission, start_s + at / rate_hz, reach, block)
+                    block_s = rx.oscillator.time_of(tick + at) - latency_s
+                    block += self._render(rx, tx, emission, block_s, reach, block)
 
     def _reach(self, rx: "Port", tx: "Port", time_s: float) -> int:
         """Samples before a block's start that can still be heard in it, generously."""

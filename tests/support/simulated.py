@@ -71,6 +71,21 @@ def link_errors(snapshot, nodes, channel=equations.spherical_channel):
         by_bin = np.nansum(measured * expected.conj(), axis=(1, 2))
         slope, phase = np.polyfit(detuned_hz, np.unwrap(np.angle(by_bin)), 1)
         level = measured * np.exp(-1j * (phase + slope * detuned_hz))[:, None, None]
+        level *= (
+            np.nansum(np.abs(expected + 0 * level) ** 2) / np.nansum(level * expected.conj()).real
+        )
         left_db = 10 * np.log10(np.nanmean(np.abs(level - expected) ** 2))
         rows.append((np.angle(np.exp(1j * phase), deg=True), -slope / (2 * np.pi), left_db))
     return np.array(rows).T
+
+
+def assert_links_match(snapshot, nodes, phase=True, channel=equations.spherical_channel):
+    """For 2 x 2 arrays at 30 dB, where the noise is 0.1 deg and 1.8 ps."""
+    assert len(snapshot.links) == len(nodes) * (len(nodes) - 1)
+    degrees, delays_s, left_db = link_errors(snapshot, nodes, channel)
+    assert left_db.max() < -27.5
+    assert np.abs(delays_s).max() < 10e-12
+    if phase:
+        assert np.abs(degrees).max() < 0.6
+        assert snapshot.phase_fault is None
+        assert snapshot.phase_calibrated
