@@ -40,6 +40,7 @@ class Ad9361:
             lambda rate_hz: setattr(self._board, "sample_rate", round(rate_hz)),
             lambda: self._board.sample_rate,
         )
+        self._bypass_fpga_filters()
         for channel in (receiver, self._senders[0]):
             offered = attributes.spans(channel, "rf_bandwidth") or [_FILTER_SPAN_HZ]
             width_hz = readback.filter_width_hz(
@@ -83,3 +84,11 @@ class Ad9361:
         """Attenuate fully: the LO leaks through the mixer even when no samples are sent."""
         for sender in self._senders:
             sender.attrs["hardwaregain"].value = str(_TX_GAIN_SPAN_DB[0])
+
+    def _bypass_fpga_filters(self) -> None:
+        """Another program may have left a Pluto's FPGA decimating by eight."""
+        rate_hz, name = self._request.sample_rate_hz, "sampling_frequency"
+        for core, output in ((self._board._rxadc, False), (self._board._txdac, True)):
+            channel = core.find_channel("voltage0", output)
+            if name in channel.attrs and attributes.number(channel, name) < rate_hz / 2:
+                attributes.apply(self._label, readback.SAMPLE_RATE, channel, name, rate_hz)

@@ -114,16 +114,17 @@ class IioRadio(Radio):
 
     def _arm(self, bursts: Sequence[Burst]) -> None:
         self._recover()
-        self._board.drop_buffers()
+        board = self._board  # if this call stalls, it must not wake up on a later connection
+        board.drop_buffers()
         if bursts and bursts[0].tick is None:
-            self._board.send(bursts[0].samples, cyclic=True)
+            board.send(bursts[0].samples, cyclic=True)
         elif self._timed:
-            self._board.arm_trigger()
+            board.arm_trigger()
             if self._windows:
                 end = max((window.tick or 0) + window.count for window in self._windows)
-                self._board.start_recording(end, self._channels_needed())
+                board.start_recording(end, self._channels_needed())
             if bursts:
-                self._board.send(_laid_out(bursts), cyclic=False)
+                board.send(_laid_out(bursts), cyclic=False)
 
     def _collect(self) -> list[Recording]:
         if not self._timed:

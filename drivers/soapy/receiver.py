@@ -57,8 +57,7 @@ class Receiver(Stream):
         return runs
 
     def _record(self, run: _Run) -> list[Recording]:
-        wait_ns = self._clock.ns(run.end) - self._device.getHardwareTime()
-        samples, first_ns = self._read(run.end - run.start, max(wait_ns, 0) / 1e9)
+        samples, first_ns = self._read(run.end - run.start, self._seconds_until(run.end))
         offset = 0.0 if first_ns is None else self._clock.ticks_after(run.start, first_ns)
         if abs(offset) > _MAX_START_ERROR:
             raise StreamError(

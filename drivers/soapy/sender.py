@@ -41,8 +41,7 @@ class Sender(Stream):
     def finish(self) -> None:
         """Wait until the timed bursts are out, and raise if any of them failed."""
         if self._bursts and (last := self._bursts[-1]).tick is not None:
-            end_ns = self._clock.ns(last.tick + last.samples.shape[1] * last.repeats)
-            time.sleep(max(end_ns - self._device.getHardwareTime(), 0) / 1e9)
+            time.sleep(self._seconds_until(last.tick + last.samples.shape[1] * last.repeats))
             if self._feeder is not None:
                 self._feeder.join(self._options.timeout_s)
                 if self._feeder.is_alive():

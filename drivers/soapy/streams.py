@@ -4,10 +4,12 @@ from typing import Any
 
 from hwsync.drivers.radio import StreamError
 from hwsync.drivers.soapy.clock import SampleClock
+from hwsync.model.errors import DeviceError
 
 END_BURST, HAS_TIME = 2, 4
 TIMEOUT, NOT_SUPPORTED = -1, -5
 
+_LONGEST_FRAME_S = 60.0
 _LATE = "late", "started too late. Raise lead_s."
 _SLOW_HOST = "Lower the sample rate, or give the radio a faster link to the host."
 _FAULTS = {
@@ -43,6 +45,15 @@ class Stream:
         if self._handle is None:
             self._handle = self._device.setupStream(self.direction, "CF32", self._channels)
         self._check(self._device.activateStream(self._handle, flags, time_ns, int(count)))
+
+    def _seconds_until(self, tick: int) -> float:
+        seconds = (self._clock.ns(tick) - self._device.getHardwareTime()) / 1e9
+        if seconds > _LONGEST_FRAME_S:
+            raise DeviceError(
+                f"{self._label} has had its clock set back. "
+                "See that no other program uses it, and capture again."
+            )
+        return max(seconds, 0.0)
 
     def _check(self, code: int) -> int:
         """SoapySDR returns stream errors as negative counts."""

@@ -62,6 +62,15 @@ def test_the_vendors_own_ad9361_descriptions_work(make_bench, vendor_description
         assert strongest_cycles(play(air, tone(37, air.ends["A1"].channels))) == 37
 
 
+def test_a_pluto_left_decimating_is_reset(make_bench, vendor_description):
+    bench = make_bench(lab("pluto", "pluto"), {"A1": vendor_description("pluto")})
+    board = bench.devices["A1"]
+    rate = (board.adc, "INPUT", "voltage0", "sampling_frequency")
+    board.attributes[rate] = "3840000"
+    with opened(bench.setup):
+        assert board.attributes[rate] == "30720000"
+
+
 def test_a_band_across_a_nyquist_boundary_is_refused_with_rates_that_fit(make_bench):
     table = lab("ad9081", "ad9081")
     table["pilots"] = {"bandwidth_hz": 500e6, "sample_rate_hz": 750e6}

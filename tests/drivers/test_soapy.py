@@ -93,14 +93,14 @@ def test_radios_opened_in_turn_give_a_pps_pulse_the_same_time(make_bench):
     bench = make_bench(lab("soapy", "soapy", time_source="external"))
     with opened(bench.setup) as air:
         assert strongest_cycles(play(air, tone(37, 4))) == 37
-    (first, first_ns), (second, second_ns) = (d.pps_epoch for d in bench.devices.values())
-    assert second > first
-    assert second_ns - first_ns == (second - first) * 10**9
+    first, second = bench.devices.values()
+    assert first.faults.calls["setHardwareTime"] == second.faults.calls["setHardwareTime"] == 1
+    assert first.offset_ns == second.offset_ns
 
 
 def test_a_missing_pps_is_named(make_bench):
     bench = make_bench(lab("soapy", "soapy", time_source="external"))
-    bench.devices["A1"].pps_period_s = None
+    bench.devices["A1"].has_pps = False
     assert "no PPS" in refusal(bench, DeviceError)
 
 
@@ -205,6 +205,15 @@ def test_a_late_start_is_reported_in_both_directions(bench, direction):
         with pytest.raises(StreamError, match="Raise lead_s") as caught:
             radio.collect()
     assert caught.value.flag == "late"
+
+
+def test_a_clock_that_is_set_back_is_not_waited_for(bench):
+    with opened(bench.setup) as air:
+        radio = air.ends["A1"].radio
+        radio.arm([Burst(tone(8, 4), radio.now() + 10**6)], [], 512)
+        bench.devices["A1"].offset_ns -= 3600 * 10**9
+        with pytest.raises(DeviceError, match="set back"):
+            radio.collect()
 
 
 def test_an_underflow_spoils_the_frame_for_its_listeners(bench):

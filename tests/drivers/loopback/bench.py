@@ -2,6 +2,7 @@
 
 import copy
 import tempfile
+import time
 from pathlib import Path
 
 import tomli_w
@@ -30,7 +31,7 @@ class Bench:
         self.medium = Medium(Setup.model_validate(table))
         # Not pytest's tmp_path: the path of a Unix socket is limited to 108 bytes.
         self._folder = tempfile.TemporaryDirectory()
-        self.devices, self.servers = {}, {}
+        self.devices, self.servers, self.started = {}, {}, time.monotonic()
         for name, aperture in self.table["apertures"].items():
             radio = aperture["radio"]
             if radio["driver"] == "soapy":

@@ -19,8 +19,8 @@ class Board:
     rx_full_scale = 2**15
     leftover = 0  # samples at the start of a capture that belong to an earlier one
 
-    def __init__(self, xml, port, trigger_line):
-        self.xml, self.port, self.trigger_line = xml, port, trigger_line
+    def __init__(self, xml, port, bench):
+        self.xml, self.port, self.bench = xml, port, bench
         self.faults = Faults()
         self.ignored = set()  # attributes that take any value and keep their own
         self.restart()
@@ -150,14 +150,14 @@ class Ad9361Board(Board):
 class Ad9081Board(Board):
     """Real-valued converters behind a filter that passes the band around `analog_hz`."""
 
-    def __init__(self, xml, port, trigger_line, analog_hz):
-        super().__init__(xml, port, trigger_line)
+    def __init__(self, xml, port, bench, analog_hz):
+        super().__init__(xml, port, bench)
         self.analog_hz = analog_hz
         self.aligned = False
 
     def write(self, key, value):
         if key[-1] == "sync_start_enable" and value == "trigger_manual":
-            self.trigger_line.pulse(self.port, None)
+            self.bench.pulse(self.port, None)
             return
         super().write(key, value)
         if key[-1].endswith("nco_frequency") or key[-1] == "jesd204_fsm_ctrl":

@@ -24,10 +24,10 @@ class SoapyDevice:
     packet = 1000  # samples
     leftover = 0  # samples at the start of a capture that belong to an earlier one
     has_time = True
-    pps_period_s = 1.0  # in real time; None without a PPS signal
+    has_pps = True  # its pulses come in real time
 
-    def __init__(self, port, trigger_line, channels, gpio_states=()):
-        self.port, self.trigger_line, self.channels = port, trigger_line, channels
+    def __init__(self, port, bench, channels, gpio_states=()):
+        self.port, self.bench, self.channels = port, bench, channels
         self.gpio_states = list(gpio_states)
         self.faults = Faults()
         self.ranges = {
@@ -42,7 +42,7 @@ class SoapyDevice:
         self.burst, self.run, self.endless = [], None, False
         self.gpio = {"FP0": 0, "FP0:DDR": 0, "FP0:CTRL": 0xFFF}
         self.command_ns = 0
-        self.pps_offset_ns, self.pending_pps = 0, None
+        self.offset_ns, self.pending_pps = 0, None
 
     def call(self, name, *arguments):
         if (outcome := self.faults.strike(name)) is not None:
@@ -103,8 +103,10 @@ class SoapyDevice:
 
     def getHardwareTime(self, what):
         if self.pending_pps and self._pulses() > self.pending_pps[0]:
-            self.pps_epoch, self.pending_pps = self.pending_pps, None
-            self.pps_offset_ns += self.pps_epoch[1] - self._ns(self.port.now())
+            # The medium's virtual time catches up with the pulse that sets the clock.
+            (pulse, time_ns), self.pending_pps = self.pending_pps, None
+            self.port.medium.time_s = pulse + 1.001
+            self.offset_ns = time_ns - (pulse + 1) * 10**9
         return self._pulses() * 10**9 if what == "PPS" else self._ns(self.port.now())
 
     def setHardwareTime(self, time_ns, what):
@@ -115,15 +117,15 @@ class SoapyDevice:
         self.command_ns = time_ns
 
     def _pulses(self):
-        return math.floor(time.monotonic() / self.pps_period_s) if self.pps_period_s else 0
+        return math.floor(time.monotonic() - self.bench.started) if self.has_pps else 0
 
     def _ns(self, tick):
         rate_hz = Fraction(self.settings["SampleRate", RX, 0])
-        return round(Fraction(tick) * 10**9 / rate_hz) + self.pps_offset_ns
+        return round(Fraction(tick) * 10**9 / rate_hz) + self.offset_ns
 
     def _tick(self, time_ns):
         rate_hz = Fraction(self.settings["SampleRate", RX, 0])
-        return round((time_ns - self.pps_offset_ns) * rate_hz / 10**9)
+        return round((time_ns - self.offset_ns) * rate_hz / 10**9)
 
     # GPIO
 
@@ -138,7 +140,7 @@ class SoapyDevice:
         self.gpio[bank] = self.gpio[bank] & ~mask | bits & mask
         pins = self.readGPIO("FP0")
         if pins & ~before & TRIGGER_PIN:
-            self.trigger_line.pulse(self.port, self._tick(self.command_ns))
+            self.bench.pulse(self.port, self._tick(self.command_ns))
         if pins & ~TRIGGER_PIN in self.gpio_states:
             self.port.select(self.gpio_states.index(pins & ~TRIGGER_PIN))
 
