@@ -1,0 +1,94 @@
+"""Checking the radios' clocks against each other, over the air."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hwsync.drivers.doctor import Checkup, Status
+from hwsync.drivers.frames import Air, Listen, Slot
+from hwsync.drivers.ranging import Ranging
+from hwsync.model.pilots import PILOT_PEAK, PilotPlan
+
+_PERIOD = 512
+_PERIODS = 64
+_LEAST_PEAK = 30  # over the mean of the spectrum; noise alone gets there once in 1e8 windows
+_LOCKED_HZ = 50.0  # what two synthesisers on one reference can still differ by
+_SIGMAS = 5
+
+
+@dataclass(frozen=True)
+class _Tone:
+    frequency_hz: float
+    sigma_hz: float
+
+
+def check_clocks(checkup: Checkup) -> None:
+    """Find each clock, and compare each oscillator with the lead's through a tone."""
+    air, plan = checkup.air(), checkup.plan
+    air.prepare(0, {})
+    Ranging(air, plan).acquire(0)
+    offsets = air.clocks.located(air.now())
+    for name in air.ends:
+        if name == air.lead:
+            continue
+        if name in air.timed and name not in offsets:
+            message = (
+                f"No pilot connects it with {air.lead}. Check antennas, gains and the trigger "
+                "line, or raise capture.search_s."
+            )
+            checkup.note("clock", name, "failed", message)
+            continue
+        status, message = _compare(air, plan, name)
+        if name in air.timed and status == "ok":
+            message += f", and its time by {offsets[name] / plan.sample_rate_hz:+.3g} s"
+        checkup.note("clock", name, status, message)
+
+
+def _compare(air: Air, plan: PilotPlan, name: str) -> tuple[Status, str]:
+    cycles = max(round(_PERIOD * plan.occupied_hz / 4 / plan.sample_rate_hz), 1)
+    sent_hz = cycles * plan.sample_rate_hz / _PERIOD
+    tone = _strongest_tone(_hear_tone(air, name, cycles), plan.sample_rate_hz)
+    if tone is None:
+        return "warning", f"It does not hear {air.lead}, so its frequency was not compared."
+    if tone.frequency_hz < 0:
+        return "warning", (
+            f"The spectrum between {air.lead} and it is mirrored. Check their mixers' `sideband`."
+        )
+    # A receiver whose oscillator runs fast hears the tone low.
+    offset_hz = sent_hz - tone.frequency_hz
+    found = f"{1e6 * offset_hz / (plan.centres_hz[0] + sent_hz):+.3f} ppm"
+    unlocked = abs(offset_hz) > _LOCKED_HZ + _SIGMAS * tone.sigma_hz
+    if unlocked and air.capture.common_frequency_reference:
+        return "failed", (
+            f"Its frequency is {found} from that of {air.lead}. Feed all radios and mixers one "
+            "reference, or set capture.common_frequency_reference = false."
+        )
+    return "ok", f"its frequency differs from that of {air.lead} by {found}"
+
+
+def _hear_tone(air: Air, name: str, cycles: int) -> np.ndarray | None:
+    samples = np.zeros((air.ends[air.lead].channels, _PERIOD), np.complex64)
+    samples[0] = PILOT_PEAK * np.exp(2j * np.pi * cycles * np.arange(_PERIOD) / _PERIOD)
+    listen = Listen(name, 2 * _PERIOD, _PERIODS * _PERIOD, min(air.ends[name].channels, 2))
+    at = 0 if name in air.timed else None
+    (heard,) = air.run([Slot(air.lead, at, samples, _PERIODS + 4, [listen])])
+    return None if heard.recording is None else heard.recording.samples
+
+
+def _strongest_tone(samples: np.ndarray | None, rate_hz: float) -> _Tone | None:
+    """The spectrum's peak, refined by the phase that it gains from one half to the other."""
+    if samples is None:
+        return None
+    samples, count = samples - samples.mean(axis=1, keepdims=True), samples.shape[1]
+    power = (np.abs(np.fft.fft(samples)) ** 2).sum(axis=0)
+    if not power.max() > _LEAST_PEAK * power.mean():
+        return None
+    coarse = np.fft.fftfreq(count)[power.argmax()]
+    steady = samples * np.exp(-2j * np.pi * coarse * np.arange(count))
+    early, late = steady.reshape(len(samples), 2, -1).sum(axis=2).T
+    hz_per_rad = rate_hz / (np.pi * count)
+    sigma_rad = np.sqrt(2 * np.median(power) / power.max())
+    return _Tone(
+        coarse * rate_hz + float(np.angle(np.vdot(early, late))) * hz_per_rad,
+        float(sigma_rad) * hz_per_rad,
+    )

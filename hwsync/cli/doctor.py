@@ -1,0 +1,42 @@
+"""`hwsync doctor`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from hwsync.cli import options, terminal
+
+_STYLES = {"ok": "green", "warning": "yellow", "failed": "red", "skipped": "dim"}
+_FAILED = 1  # exit status
+
+
+@click.command("doctor")
+@click.argument("setup", type=options.PATH)
+@click.option("--transmit", is_flag=True, help="Let real radios send, to check clocks and links.")
+def command(setup: Path, transmit: bool) -> None:
+    """Check libraries, devices, tuning, clocks and levels.
+
+    Every finding that is not ok names its remedy. The exit status is 1 if a check failed.
+
+    \b
+    Examples:
+      hwsync doctor lab.toml
+      hwsync doctor lab.toml --transmit
+    """
+    from rich.table import Table
+    from rich.text import Text
+
+    from hwsync.api.doctor import doctor
+
+    with terminal.progress_bar("Checking"):
+        checks = doctor(setup, transmit=transmit)
+    table = Table("status", "check", "of", "finding", box=None, pad_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"  # a remedy may hold a long path or address
+    for check in checks:
+        cells = map(terminal.safe, (check.topic, check.subject, check.message))
+        table.add_row(Text(check.status, _STYLES[check.status]), *cells)
+    terminal.console().print(table)
+    if any(check.status == "failed" for check in checks):
+        sys.exit(_FAILED)
