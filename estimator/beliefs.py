@@ -14,7 +14,7 @@ from hwsync.estimator import states as st
 from hwsync.estimator.annealing import anneal
 from hwsync.estimator.evidence import BLOCKED_COST, Evidence
 from hwsync.estimator.modes import distinct_modes, first_in_each_cell
-from hwsync.estimator.proposals import Proposer, Sighting, mirror_images
+from hwsync.estimator.proposals import Proposer, Sighting
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import Problem
 
@@ -69,7 +69,7 @@ class Belief:
         self._link_cost = np.zeros((1, len(evidence.links)))
         self._placed = ~scene.unknown
         self._loose: list[int] = []
-        self._sightings: dict[tuple[int, int], Sighting] = {}
+        self._sightings: dict[tuple[int, ...], Sighting] = {}
 
     def propagate(self) -> None:
         """Place every aperture, then update again those whose first update could miss a mode.
@@ -121,13 +121,16 @@ class Belief:
 
     def _sightings_of(self, aperture: int) -> list[Sighting]:
         by_peer: dict[int, list[int]] = {}
-        for number in self._links_of([aperture]):
-            if self.evidence.has_peak[number]:
-                by_peer.setdefault(self.evidence.ends[number].sum() - aperture, []).append(number)
-        for peer, numbers in by_peer.items():
-            if (aperture, peer) not in self._sightings:
-                self._sightings[aperture, peer] = Sighting.of(self.evidence, aperture, numbers)
-        return [self._sightings[aperture, peer] for peer in by_peer]
+        numbers = self._links_of([aperture])
+        clear = self.evidence.has_peak[numbers]
+        # The highest cells of a link without a peak are often noise, but still beat blind draws.
+        guess = not clear.any() or self.effort.anneals_weak_links
+        for number in numbers[clear | guess]:
+            by_peer.setdefault(self.evidence.ends[number].sum() - aperture, []).append(number)
+        for pair in by_peer.values():
+            if (aperture, *pair) not in self._sightings:
+                self._sightings[aperture, *pair] = Sighting.of(self.evidence, aperture, pair)
+        return [self._sightings[aperture, *pair] for pair in by_peer.values()]
 
     def _update(self, aperture: int) -> None:
         scene, evidence = self.scene, self.evidence
@@ -140,14 +143,6 @@ class Belief:
         slot[involved] = np.arange(len(involved))
 
         particles, parents = self._resampled_proposals(aperture, involved, slot)
-        own = self._links_of([aperture])
-        if not evidence.by_peak[own].all() and scene.free[aperture, 3]:
-            # Links without peaks propose nothing, so the mirror images have to be put in.
-            peers = slot[np.unique(evidence.ends[own].sum(axis=1) - aperture)]
-            best = particles[:_FEW_MODES] if not revisit else self.states[:1, involved]
-            images, rows = mirror_images(best, slot[aperture], peers, scene.elements_m[aperture])
-            particles = np.concatenate([particles, images])
-            parents = np.concatenate([parents, rows * 0 if revisit else parents[rows]])
         if revisit:
             particles = np.concatenate([self.states[:, involved], particles])
             parents = np.concatenate([np.arange(len(self.states)), parents])

@@ -8,7 +8,13 @@ import numpy as np
 from hwsync.estimator.observations import Observation
 from hwsync.estimator.paths import energy
 from hwsync.estimator.peak_factors import SIZE, PeakFactors, Sensors, padded_columns
-from hwsync.estimator.peaks import LinkPaths, detection_threshold, find_paths, path_covariances
+from hwsync.estimator.peaks import (
+    LinkPaths,
+    detection_threshold,
+    find_paths,
+    path_covariances,
+    strongest_cells,
+)
 from hwsync.estimator.wavefronts import Wavefront, log_likelihood
 
 BLOCKED_COST = 12.0  # log-likelihood that a link gives up when none of its paths is the direct one
@@ -44,12 +50,11 @@ class Evidence:
         """Search every link for its paths."""
         fits = find_paths(links)
         wideband = all(fit.model.wideband for fit in fits)
-        count = min(_CANDIDATES, max((fit.paths.amplitudes.shape[1] for fit in fits), default=1))
         sharp = PeakFactors(
             Sensors.of(links, between_centres=wideband),
-            np.zeros((len(links), count, SIZE)),
-            np.zeros((len(links), count, SIZE, SIZE)),
-            np.full((len(links), count), np.inf),
+            np.zeros((len(links), _CANDIDATES, SIZE)),
+            np.zeros((len(links), _CANDIDATES, SIZE, SIZE)),
+            np.full((len(links), _CANDIDATES), np.inf),
             np.empty(len(links)),
             np.arange(len(links)),
         )
@@ -60,6 +65,7 @@ class Evidence:
         for fit in fits:
             has_peak[fit.numbers] = stands_out(fit)
             _enter_candidates(fit, sharp, blurred)
+            _enter_guesses(fit, ~has_peak[fit.numbers], sharp)
         searched_whole = [k.core is not None and k.entries <= _ANNEALED_ENTRIES for k in links]
         by_peak = has_peak & ~np.array(searched_whole, dtype=bool)
         return cls(links, fits, Wavefront(wideband, wideband), sharp, blurred, has_peak, by_peak)
@@ -156,6 +162,17 @@ def _enter_candidates(fit: LinkPaths, sharp: PeakFactors, blurred: PeakFactors) 
     diagonal = np.zeros((*order.shape, SIZE, SIZE))
     diagonal[..., columns, columns] = weights
     blurred.information[place] = diagonal
+
+
+def _enter_guesses(fit: LinkPaths, faint: np.ndarray, sharp: PeakFactors) -> None:
+    """Fill up the candidates of links without a peak with their next highest cells."""
+    if faint.any():
+        model, numbers = fit.model, fit.numbers[faint]
+        residuals = model.residuals(fit.paths[faint], np.flatnonzero(faint))
+        cells = strongest_cells(model, residuals, _CANDIDATES - 1)
+        place = np.ix_(numbers, np.arange(1, _CANDIDATES), padded_columns(model.links[0]))
+        sharp.candidates[place] = cells.parameters
+        sharp.penalty[numbers, 1:] = np.where(cells.present, 3.0, np.inf)
 
 
 def _penalties(fit: LinkPaths) -> np.ndarray:

@@ -1,6 +1,10 @@
-"""Telling stacked particles apart, so that each mode is carried once."""
+"""The modes among stacked particles: telling them apart, and their mirror images."""
+
+import itertools
 
 import numpy as np
+
+from hwsync.estimator import states as st
 
 _CELL = 0.15
 
@@ -36,3 +40,26 @@ def distinct_modes(
     crowded = np.cumsum(recombined[ranks]) > max(most // 4, 1)
     ranks = ranks[~(recombined[ranks] & crowded)]
     return order[np.sort(ranks[np.argsort(recombined[ranks], kind="stable")[:most]])]
+
+
+def mirror_images(
+    states: np.ndarray, aperture: int, peers: np.ndarray, elements_m: np.ndarray
+) -> np.ndarray:
+    """`states`, shape (aperture, 13), with one aperture turned so that two peers swap sides.
+
+    A flat array sees those two exactly as before. Returns an image for each pair of `peers`.
+    """
+    centred_m = elements_m - elements_m.mean(axis=0)
+    normal = np.linalg.eigh(centred_m.T @ centred_m)[1][:, 0]
+    flipped = st.rotation_of(states[aperture]) @ _mirror(normal)
+    images = []
+    for pair in itertools.combinations(peers, 2):
+        across = np.cross(*(states[list(pair), st.POSITION] - states[aperture, st.POSITION]))
+        if across.any():
+            images.append(states.copy())
+            images[-1][aperture, st.ROTATION] = (_mirror(across) @ flipped).ravel()
+    return np.reshape(images, (-1, *states.shape))
+
+
+def _mirror(normal: np.ndarray) -> np.ndarray:
+    return np.eye(3) - 2 * np.outer(normal, normal) / (normal @ normal)

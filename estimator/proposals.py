@@ -4,7 +4,6 @@ Each draw picks one of every discrete doubt at random (which neighbour, which pa
 which wrap), and draws from the prior whatever the links leave open.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +39,12 @@ class Sighting:
     @classmethod
     def of(cls, evidence: Evidence, own: int, numbers: list[int]) -> "Sighting":
         """From the one or two links, numbered `numbers`, between `own` and a peer."""
-        numbers = sorted(numbers, key=lambda number: not evidence.links[number].has_delay)
+        numbers = [
+            n for n in numbers if evidence.has_peak[n] or not evidence.has_peak[numbers].any()
+        ]
+        numbers = sorted(
+            numbers, key=lambda n: (not evidence.links[n].has_delay, not evidence.has_peak[n])
+        )
         delays_m = {}
         for number in numbers:
             link = evidence.links[number].flat
@@ -202,29 +206,6 @@ class Proposer:
             take = np.isfinite(clock_m) & (pending | (lead == n))
             own[take, st.CLOCK] = clock_m[take]
             pending &= ~take
-
-
-def mirror_images(
-    particles: np.ndarray, place: int, peers: np.ndarray, elements_m: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stacked particles with the aperture in slot `place` turned so that two peers swap sides.
-
-    A flat array sees those two exactly as before. Returns one image for each particle and pair of
-    slots in `peers`, and the particle behind each.
-    """
-    pairs = np.array(list(itertools.combinations(peers[:_NEIGHBOURS], 2)), dtype=int).reshape(-1, 2)
-    rows = np.repeat(np.arange(len(particles)), len(pairs))
-    images = particles[rows]
-    ends_m = particles[:, pairs, st.POSITION].reshape(-1, 2, 3) - images[:, place, None, st.POSITION]
-    across = np.cross(ends_m[:, 0], ends_m[:, 1])
-    across /= np.linalg.norm(across, axis=1, keepdims=True) + 1e-30
-    centred_m = elements_m - elements_m.mean(axis=0)
-    normal = np.linalg.eigh(centred_m.T @ centred_m)[1][:, 0]
-    world_mirror = np.eye(3) - 2 * across[:, :, None] * across[:, None]
-    turned = world_mirror @ st.rotation_of(images[:, place]) @ (np.eye(3) - 2 * np.outer(normal, normal))
-    images[:, place, st.ROTATION] = turned.reshape(-1, 9)
-    proper = np.linalg.det(turned) > 0.5
-    return images[proper], rows[proper]
 
 
 def _triad(first: np.ndarray, second: np.ndarray) -> np.ndarray:

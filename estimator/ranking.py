@@ -6,7 +6,7 @@ import numpy as np
 
 from hwsync.estimator import states as st
 from hwsync.estimator.evidence import BLOCKED_COST, Evidence
-from hwsync.estimator.modes import distinct_modes
+from hwsync.estimator.modes import distinct_modes, mirror_images
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.sight_lines import curvature_gain
 from hwsync.estimator.solver import Problem
@@ -36,13 +36,26 @@ class Ranking:
     @classmethod
     def of(cls, scene: Scene, evidence: Evidence, modes: np.ndarray, cost: np.ndarray) -> "Ranking":
         """Refine a belief's particles, which have the rough costs `cost`."""
+        if evidence.by_peak.all():
+            return cls._refined(scene, evidence, modes)._with_curvature(scene, evidence)
+        most = _WAVE_MODES * (scene.unknown.sum() + 1)
+        ranking = cls._refined(scene, evidence, modes[distinct_modes(modes, cost, np.inf, most)])
+        # Without peaks to propose them, the search may have missed the best mode's mirror images.
+        ends = evidence.ends
+        for aperture in np.unique(ends[~evidence.by_peak]):
+            if scene.free[aperture, 3]:
+                peers = np.unique(ends[(ends == aperture).any(axis=1)].sum(axis=1) - aperture)
+                best = ranking.modes[ranking.gaps().argmin()]
+                images = mirror_images(best, aperture, peers[:3], scene.elements_m[aperture])
+                rivals = ranking.modes[ranking.gaps() < 4 * RIVAL_GAP]
+                ranking = cls._refined(scene, evidence, np.concatenate([rivals, images]))
+        return ranking._with_curvature(scene, evidence)
+
+    @classmethod
+    def _refined(cls, scene: Scene, evidence: Evidence, modes: np.ndarray) -> "Ranking":
         by_peak = np.flatnonzero(evidence.by_peak)
         whole = [evidence.links[n] for n in np.flatnonzero(~evidence.by_peak)]
         whole = [link for link in whole if link.timed]
-        if whole:
-            modes = modes[
-                distinct_modes(modes, cost, np.inf, _WAVE_MODES * (scene.unknown.sum() + 1))
-            ]
         waves = WaveFactors(whole, evidence.wavefront, np.ones(len(whole)))
         problem = Problem.whole([evidence.sharp.only(by_peak), waves], scene.free)
         modes, link_cost, hessians = problem.minimise(modes, iterations=12, tolerance=0.02)
@@ -62,7 +75,7 @@ class Ranking:
             cost += np.linalg.slogdet(hessians + np.eye(hessians.shape[1]))[1] / 2
         wave_cost = wave_cost.sum(axis=1)
         kept = distinct_modes(modes, cost + wave_cost, np.inf, 4 * len(modes), same=0.02)
-        return cls(modes[kept], wave_cost[kept], cost[kept])._with_curvature(scene, evidence)
+        return cls(modes[kept], wave_cost[kept], cost[kept])
 
     def _with_curvature(self, scene: Scene, evidence: Evidence) -> "Ranking":
         """Let the direct waves' curvature choose among modes that plane waves cannot tell apart.
@@ -78,7 +91,8 @@ class Ranking:
         for fit in evidence.fits:
             for row, mode in enumerate(tied):
                 gains[row, fit.numbers] = curvature_gain(fit, self.modes[mode], evidence.wavefront)
-        gains *= evidence.by_peak / _CURVATURE_DISTRUST
+        # A link counts if every mode has its direct path, and some mode explains its curvature.
+        gains = np.where(evidence.by_peak & (gains.max(axis=0) > 0), gains, 0) / _CURVATURE_DISTRUST
         best = (gains.sum(axis=1) - gaps[tied]).argmax()
         touches = (evidence.ends[:, :, None] == np.arange(len(scene.names))).any(axis=1)
         # A mode loses only by its least lead over the apertures that differ, and nothing where

@@ -56,7 +56,8 @@ def curvature_gain(fit: LinkPaths, states: np.ndarray, wavefront: Wavefront) -> 
     """The log-likelihood that each link gains when its direct wave bends as `states` say.
 
     Mirrored arrays see the same plane waves, but the bend differs. `fit` must be one that has
-    seen no geometry, or its echoes would favour the states that it saw.
+    seen no geometry, or its echoes would favour the states that it saw. NaN marks a link
+    with no path on the line of sight.
     """
     model, rows = fit.model, fit.model.everyone
     sight = sight_lines(fit, states, wavefront)
@@ -68,4 +69,4 @@ def curvature_gain(fit: LinkPaths, states: np.ndarray, wavefront: Wavefront) -> 
     ] * np.abs(wave)
     bent = (aligned * flattening(fit, states, sight, wavefront)).sum(axis=(1, 2, 3))
     gain = np.abs(bent) ** 2 - np.abs(aligned.sum(axis=(1, 2, 3))) ** 2
-    return present * gain / (model.entries * fit.noise)
+    return np.where(present, gain / (model.entries * fit.noise), np.nan)

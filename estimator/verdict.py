@@ -149,6 +149,11 @@ class Verdict:
         used, blocked = self._pairs(aperture)
         if blocked and (len(used) < max(2, len(blocked)) or solution.spare[numbers].sum() < 1.5):
             return f"Its links to {self._list(blocked)} disagree with the rest. {check}"
+        if self._search_is_unsure(numbers):
+            return (
+                "Its links are so faint that the search may have missed a better solution."
+                " Raise the transmit gain, or average more pilots."
+            )
         anchors = np.flatnonzero(~scene.free[:, st.STEP_POSITION].any(axis=1))
         for anchor in blocked.intersection(anchors):
             agreeing, others = self._pairs(anchor)
@@ -165,6 +170,15 @@ class Verdict:
             if np.median(phases) > _GROSS_RAD:
                 return f"Its links disagree with each other far beyond their noise. {check}"
         return None
+
+    def _search_is_unsure(self, numbers: np.ndarray) -> bool:
+        """Whether most of these links lack a peak, and some such pair is left unexplained."""
+        evidence = self.evidence
+        faint = ~evidence.has_peak & [link.core is None for link in evidence.links]
+        if faint[numbers].mean() <= 0.5:
+            return False
+        pairs = np.sort(evidence.ends, axis=1) @ [len(self.scene.names), 1]
+        return not np.isin(pairs[faint], pairs[self.solution.used]).all()
 
     def _list(self, apertures: set[int]) -> str:
         return ", ".join(self.scene.names[aperture] for aperture in sorted(apertures))
