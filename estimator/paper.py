@@ -29,6 +29,7 @@ from hwsync.model.snapshot import Snapshot
 _FEWEST_PARTICLES, _MOST_PARTICLES_IN_ALL, _MOST_ITERATIONS = 100, 10_000_000, 10_000
 # Once the weights are hardly tempered and no mean moves, an iteration draws the same belief again.
 _EXPONENT_AT_REST, _STRIDE_AT_REST, _ITERATIONS_AT_REST = 0.7, 0.5, 2
+_ITERATIONS_PER_MIRROR = 4
 
 
 def estimate_snapshot(
@@ -50,13 +51,14 @@ def estimate_snapshot(
     links = observe(scene, snapshot)
     scene = _with_finite_priors(scene, links)
     beliefs = [Belief(scene, aperture, particles, rng) for aperture in range(len(scene.names))]
-    numbers = np.flatnonzero(scene.unknown)
+    numbers = np.flatnonzero(scene.unknown).tolist()
     agents = {scene.names[number]: beliefs[number] for number in numbers}
     history: list[Iteration] = []
     at_rest = 0
     while len(history) < iterations and at_rest < _ITERATIONS_AT_REST:
-        for number in numbers:
-            try_mirror_image(scene, links, beliefs, number)
+        if at_rest or len(history) % _ITERATIONS_PER_MIRROR == 0:
+            for number in numbers:
+                try_mirror_image(scene, links, beliefs, number)
         log_likelihood, exponent = pass_messages(scene, links, beliefs, rng)
         history.append(_iteration(log_likelihood, agents))
         moving = any(belief.stride > _STRIDE_AT_REST for belief in agents.values())

@@ -21,7 +21,7 @@ from hwsync.model.results import Alternative, ApertureEstimate
 # Both use the same noise, so a converged run stays near 0. Chi-square with 7 degrees of freedom
 # exceeds this once in twenty.
 _SAME_PEAK = 14.0
-_WIDEST = 10.0  # how many times the attainable spread a converged belief may have
+_NARROWEST, _WIDEST = 0.5, 10.0  # a sound belief's spread, over the spread that the data allow
 _TO_SECONDS = np.array([1, 1, 1, 1, 1, 1, 1 / SPEED_OF_LIGHT])
 
 
@@ -48,7 +48,8 @@ def judged(
     own = Alternative(reference.position_m, reference.orientation_deg, reference.clock_offset_s, 0)
     solutions = (own, *reference.alternatives)
     rows = fixed & (np.diag(reference.covariance) > 0)
-    wide = (np.diag(covariance) > _WIDEST**2 * np.diag(reference.covariance))[rows].any()
+    spreads = np.sqrt(np.diag(covariance)[rows] / np.diag(reference.covariance)[rows])
+    wide = (spreads > _WIDEST).any()
     both = covariance + reference.covariance
     others = tuple(
         it for it in solutions if wide or _squared_distance(mean, it, both, rows) > _SAME_PEAK
@@ -60,6 +61,11 @@ def judged(
         fault = (
             "The particles settled away from the best fit, on a wrong peak or on a direct path "
             "that reflections bias. Try another --seed or more --particles"
+        )
+    elif (spreads < _NARROWEST).any():
+        fault = (
+            "The particles are surer than the data allow: they have collapsed, or one plane wave "
+            "does not describe the links. Raise --particles"
         )
     else:
         return estimate
