@@ -65,7 +65,7 @@ class PlaneWaveKernel:
         energy = np.empty(count)
         columns = [np.asarray(v, float) for v in (delay_m, rx_direction, tx_direction, energy)]
         correlate = functools.partial(compiled_correlate(), *self._link)
-        threads = min(numba.config.NUMBA_NUM_THREADS, count * self._entries // _WORK_PER_THREAD)
+        threads = min(_most_threads(), count * self._entries // _WORK_PER_THREAD)
         if threads < 2:
             correlate(*columns)
             return energy
@@ -77,7 +77,12 @@ class PlaneWaveKernel:
         return energy
 
 
+def _most_threads() -> int:
+    """The cores that this process may use, unless the environment variable says otherwise."""
+    return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
 @functools.cache
 def _pool(process_id: int) -> ThreadPoolExecutor:
     """One pool for each process: a forked child inherits the object but not its threads."""
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, f"hwsync-kernel-{process_id}")
+    return ThreadPoolExecutor(_most_threads(), f"hwsync-kernel-{process_id}")

@@ -10,21 +10,22 @@ Numba's cache does not notice a change to this file: delete `__pycache__` after 
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
 
 # With AVX2 a complex sum then fills 8 registers, enough to keep two multiply-add units busy.
 LANES = 32
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+# Numba's annotations count the typing context among a caller's arguments.
+_intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):
     pass
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
+@extending.register_model(_Lanes)
+class _LanesModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, lanes_type: _Lanes) -> None:
         super().__init__(manager, lanes_type, _VECTOR)
 
@@ -37,7 +38,7 @@ def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.gep(builder.bitcast(table.data, _VECTOR.as_pointer()), [arguments[1]])
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, table: Any, row: Any) -> Any:
     """One row of a C-ordered float32 table of shape (row, LANES)."""
 
@@ -47,7 +48,7 @@ def load(_: Any, table: Any, row: Any) -> Any:
     return _lanes(table, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, table: Any, row: Any, values: Any) -> Any:
     """Overwrite one row of a C-ordered float32 table of shape (row, LANES)."""
 
@@ -57,7 +58,7 @@ def store(_: Any, table: Any, row: Any, values: Any) -> Any:
     return types.void(table, types.intp, _lanes), generate
 
 
-@intrinsic
+@_intrinsic
 def splat(_: Any, value: Any) -> Any:
     """The same number in every lane."""
 
@@ -76,7 +77,7 @@ def _fused(operation: str) -> Any:
 
         return _lanes(_lanes, _lanes, _lanes), generate
 
-    return intrinsic(typed)
+    return _intrinsic(typed)
 
 
 add_product = _fused("fadd")  # total + left * right
