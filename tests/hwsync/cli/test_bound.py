@@ -9,7 +9,7 @@ from tests.support.plans import planned_table, written
 def test_the_table_gives_the_reference_bound(hwsync_cli, tmp_path):
     result = hwsync_cli("bound", written(planned_table(), tmp_path))
     assert result.exit_code == 0
-    rows = [line.split() for line in result.stdout.splitlines()[2:]]
+    rows = [line.split() for line in result.stdout.splitlines()[3:]]
     assert rows == [["B2", "ok", "2.03", "0.0845", "1.91"], ["B3", "ok", "2.10", "0.0844", "1.91"]]
 
 
@@ -52,7 +52,7 @@ def test_known_quantities_and_single_elements_are_marked(hwsync_cli, tmp_path):
     nodes = eq.reference_nodes()
     nodes["B2"].known, nodes["B2"].elements_m = ("position_m",), eq.grid(1, 1)
     result = hwsync_cli("bound", written(planned_table(nodes), tmp_path))
-    assert result.stdout.splitlines()[2].split()[:4] == ["B2", "ok", "known", "-"]
+    assert result.stdout.splitlines()[3].split()[:4] == ["B2", "ok", "known", "-"]
 
 
 @pytest.mark.parametrize(
