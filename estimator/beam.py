@@ -26,7 +26,13 @@ def focus(setup: Setup, snapshot: Snapshot, target_m: np.ndarray, rng: np.random
         raise InputError(f"No weights without a coherent estimate. {analysis.refusal}")
     scene, heard = solution.scene, _heard_elements(setup, snapshot)
     wavelength_m = SPEED_OF_LIGHT / scene.carrier_hz
-    senders, notes = {}, list(estimate.notes)
+    senders, notes = {}, []
+    radios = any(aperture.radio for aperture in setup.apertures.values())
+    if radios and not setup.capture.common_frequency_reference:
+        notes.append(
+            "The weights hold only at the snapshot's instant, since the oscillators run free. Lock"
+            " them together, and set capture.common_frequency_reference = true."
+        )
     for n, name in enumerate(scene.names):
         distance_m, direction = st.towards(solution.states[n], target_m)
         # Within about a wavelength the waves are no longer spherical. A probe stands there.

@@ -7,6 +7,7 @@ from tests.support import equations as eq
 from tests.support import estimates as es
 from tests.support import phases as ph
 from tests.support.closed_loop import close_loop
+from tests.support.simulated import simulated_setup
 
 TARGET_M = np.array([-0.3, -0.2, 0.1])
 
@@ -76,6 +77,14 @@ def test_an_aperture_at_the_target_is_left_out_and_one_that_looks_away_is_named(
     ]
 
 
+def test_free_running_oscillators_are_warned_of():
+    nodes, links = scene()
+    beam = focus(
+        simulated_setup(nodes), ph.vouched_snapshot(links), TARGET_M, np.random.default_rng(0)
+    )
+    assert "only at the snapshot's instant" in beam.notes[0]
+
+
 def test_there_are_no_weights_without_a_coherent_estimate():
     with pytest.raises(InputError, match=r"No weights.*Raise the SNR"):
         beam_of(*scene(snr_db=-15.0))
@@ -84,4 +93,5 @@ def test_there_are_no_weights_without_a_coherent_estimate():
 def test_a_probe_gets_the_ideal_power_from_simulated_radios():
     loop = close_loop(TARGET_M, np.random.default_rng(0))
     assert 0.98 < loop.focused < 1.01
+    assert not loop.beam.notes
     assert loop.unsynchronised < 0.7
