@@ -1,7 +1,7 @@
 """Algorithm 1 of the paper in plain vectorized NumPy: the yardstick for speed.
 
 It covers the paper's own case: rectangular arrays, anchors and agents, every link measured.
-`Variant` switches each departure of `--method paper` on or off, for `benchmarks.paper_ablation`.
+`Variant` switches departures from the printed algorithm on or off, for `benchmarks.paper_ablation`.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from hwsync.model.snapshot import Snapshot
 
 @dataclass(frozen=True)
 class Variant:
-    """The defaults are those of `--method paper`.
+    """The defaults are those of `--method paper`, less its mirror check and its early stop.
 
     Attributes:
         effective_share: Of the particles, kept by tempering; 0 does not temper.

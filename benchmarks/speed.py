@@ -34,6 +34,7 @@ def main() -> None:
     paper.estimate_snapshot(*reference_case(0), iterations=1)
 
     times_s: dict[str, list[float]] = {name: [] for name in METHODS}
+    iterations = []
     for _ in range(arguments.rounds):
         for name, (estimate, count) in METHODS.items():
             # The commands hold BLAS to one thread. The baseline has no threads but those.
@@ -41,14 +42,17 @@ def main() -> None:
                 for _ in range(count):
                     case = reference_case(len(times_s[name]))
                     start = time.perf_counter()
-                    estimate(*case)
+                    result = estimate(*case)
                     times_s[name].append(time.perf_counter() - start)
+                    if name == "paper":
+                        iterations.append(len(result.history))
 
     print(f"{arguments.threads} thread(s), medians")
     baseline_s = statistics.median(times_s["baseline"])
     for name, values in times_s.items():
         median_s = statistics.median(values)
         print(f"  {name:10}{median_s:8.3f} s{baseline_s / median_s:8.1f} x  ({len(values)} runs)")
+    print(f"  paper came to rest after {statistics.median(iterations):g} of 50 iterations")
 
 
 if __name__ == "__main__":

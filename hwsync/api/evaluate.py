@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Literal
 
+import numpy as np
+
 from hwsync.api.init import example_setup
 from hwsync.api.methods import Method
 from hwsync.api.parallel import generator_for, ordered_map
@@ -105,7 +107,7 @@ def reference_setup() -> Setup:
 
 
 def _levels_db(snr_db: float | Sequence[float] | None, planned_db: float) -> list[float]:
-    given = [snr_db] if isinstance(snr_db, int | float) else [] if snr_db is None else list(snr_db)
+    given = [] if snr_db is None else np.ravel(snr_db).tolist()
     levels_db = given or [planned_db - below_db for below_db in _BELOW_SETUP_DB]
     return sorted(set(map(checked_snr_db, levels_db)), reverse=True)
 
