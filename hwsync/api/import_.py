@@ -35,6 +35,7 @@ def import_channels(
     *,
     axes: str | Sequence[str] | None = None,
     conjugate: bool = False,
+    phase_calibrated: bool = False,
     ports: Mapping[str, Sequence[int]] | None = None,
     scan: Sequence[str] = (),
     force: bool = False,
@@ -51,6 +52,7 @@ def import_channels(
         axes: The order of the arrays' axes, by default "snapshot,frequency,rx,tx". The arrays
             need not have the snapshot axis.
         conjugate: For channels that go as exp(+j 2 pi f delay).
+        phase_calibrated: Vouch for the links' carrier phases, for coherent estimates.
         ports: Touchstone only. By aperture, the ports of its elements in order, from 1.
         scan: Touchstone only. Apertures whose ports move on to their next elements from one file
             to the next; the last one named moves fastest.
@@ -96,7 +98,7 @@ def import_channels(
                         dataclasses.replace(k, channel=k.channel.conj()) for k in snapshot.links
                     )
                     snapshot = dataclasses.replace(snapshot, links=tuple(links))
-                out.append(snapshot)
+                out.append(dataclasses.replace(snapshot, phase_calibrated=phase_calibrated))
                 progress(len(out), len(snapshots))
             if not measured:
                 raise InputError(

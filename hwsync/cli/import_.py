@@ -14,6 +14,11 @@ from hwsync.cli import options, terminal
 @click.option("--axes", metavar="ORDER", help="Axis order, if not snapshot,frequency,rx,tx.")
 @click.option("--conjugate", is_flag=True, help="The channels go as exp(+j 2 pi f delay).")
 @click.option(
+    "--phase-calibrated",
+    is_flag=True,
+    help="Vouch for the links' carrier phases, for `estimate --coherent` on few links.",
+)
+@click.option(
     "--ports",
     metavar="NAME=PORTS",
     multiple=True,
@@ -32,6 +37,7 @@ def command(
     output: Path,
     axes: str | None,
     conjugate: bool,
+    phase_calibrated: bool,
     ports: tuple[str, ...],
     scan: tuple[str, ...],
     force: bool,
@@ -57,8 +63,8 @@ def command(
         if any(map(is_sigmf, sources)):
             if len({source.with_suffix("") for source in sources}) > 1:
                 raise click.UsageError("Import one SigMF recording at a time.")
-            if axes or conjugate or ports or scan:
-                raise click.UsageError("--axes, --conjugate, --ports and --scan are for channels.")
+            if axes or conjugate or phase_calibrated or ports or scan:
+                raise click.UsageError("SigMF takes none of the options that describe channels.")
             if setup:
                 check_output(output, force=force, inputs=[setup])
                 terminal.say(f"{setup} is not used: a SigMF recording carries its own setup.")
@@ -72,6 +78,7 @@ def command(
                 output,
                 axes=axes,
                 conjugate=conjugate,
+                phase_calibrated=phase_calibrated,
                 ports=parse_ports(ports),
                 scan=scan,
                 force=force,

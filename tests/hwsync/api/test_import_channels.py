@@ -66,7 +66,7 @@ def test_the_snapshot_axis_and_trailing_ones_are_optional(imported, form, shape)
     values = waves(0, *shape)
     snapshots = imported({"frequencies_hz": FREQUENCIES_HZ, "A_from_B": values}, form, setup)
     assert_same(channels(snapshots, "A", "B"), values.reshape(-1, 5, 1, 1))
-    assert snapshots[0].time_s is None
+    assert (snapshots[0].time_s, snapshots[0].phase_calibrated) == (None, False)
 
 
 def test_bins_are_sorted_and_the_sign_turned(imported):
@@ -78,7 +78,9 @@ def test_bins_are_sorted_and_the_sign_turned(imported):
             "A_from_B": link[:, shuffle].conj(),
         },
         conjugate=True,
+        phase_calibrated=True,
     )
+    assert snapshots[2].phase_calibrated
     assert_same(channels(snapshots, "A", "B"), link)
     assert_same(snapshots[0].frequencies_hz, FREQUENCIES_HZ)
 
