@@ -3,16 +3,15 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from hwsync.calibration import stitch
 from hwsync.calibration.arrival import first_paths_s
 from hwsync.calibration.drift import Pair
-from hwsync.calibration.gates import Gated
-from hwsync.calibration.impulse import turning
 from hwsync.calibration.measure import Images, Measured, Round
 from hwsync.calibration.rig import Rig
+from hwsync.calibration.stitch import grid_indices, stitch
 from hwsync.calibration.validity import Validity
 from hwsync.model.chains import Calibration, Chains
 from hwsync.model.raw import RawHeader, RawSnapshot
@@ -44,20 +43,15 @@ class Calibrator:
         self._images = Images(self._tx.images, self._rx.images)
         self._bin_bands, self._bin_points = rig.plan.bin_points()
         self._detuned_hz = rig.plan.bins_hz - rig.carrier_hz
-        self._grid = stitch.grid_indices(rig.plan)
+        self._grid = grid_indices(rig.plan)
 
     def __call__(self, raw: RawSnapshot) -> Snapshot:
         plan = self._rig.plan
         measured = Round(self._rig, raw, plan.repeats, self._drifting, self._images).links
-        channels = {
-            pair: self._corrected(*pair, link.gated)
-            for pair, link in measured.items()
-            if link.gated
-        }
-        firsts_s = self._first_paths_s(measured, channels)
+        corrected = {pair: self._corrected(*pair, link) for pair, link in measured.items()}
+        firsts_s = self._first_paths_s(corrected)
         links = tuple(
-            self._link(*pair, link, channels.get(pair), firsts_s.get(pair, 0.0))
-            for pair, link in measured.items()
+            self._link(*pair, link, firsts_s.get(pair, 0.0)) for pair, link in corrected.items()
         )
         fault = self.validity.phase_fault(raw)
         if len(plan.centres_hz) > 1:
@@ -82,17 +76,14 @@ class Calibrator:
         undelay = np.exp(2j * np.pi * self._detuned_hz * corrections.delay_s[name])
         return corrections.inverse[name][self._bin_bands, :, self._bin_points] * undelay[:, None]
 
-    def _link(
-        self, rx: str, tx: str, measured: Measured, channel: np.ndarray | None, first_s: float
-    ) -> Link:
+    def _link(self, rx: str, tx: str, measured: Measured, first_s: float) -> Link:
         rig, gated = self._rig, measured.gated
         timed = rig.timed[rx] and rig.timed[tx]
-        if gated is None or channel is None:
+        if gated is None:
             shape = (len(rig.plan.bins_hz), rig.elements[rx], rig.elements[tx])
-            flags = measured.flags if gated is None else (*measured.flags, "unstitched")
             empty = np.full(shape, np.nan, np.complex64)
-            return Link(rx, tx, empty, timed=timed, valid=False, flags=flags)
-        bins = channel[self._bin_bands, :, :, self._bin_points]
+            return Link(rx, tx, empty, timed=timed, valid=False, flags=measured.flags)
+        bins = gated.channel[self._bin_bands, :, :, self._bin_points]
         bins *= np.exp(2j * np.pi * first_s * self._detuned_hz).astype(np.complex64)[:, None, None]
         dead = np.isnan(bins[0])
         coarse_s = measured.delay_s + first_s - self._rx.delay_s[rx] - self._tx.delay_s[tx]
@@ -108,32 +99,29 @@ class Calibrator:
             flags=measured.flags + ("dead_element",) * bool(dead.any()),
         )
 
-    def _corrected(self, rx: str, tx: str, gated: Gated) -> np.ndarray | None:
-        """Between the antennas, shape (band, rx element, tx element, point); None if unstitched."""
-        rig, channel = self._rig, gated.channel
+    def _corrected(self, rx: str, tx: str, measured: Measured) -> Measured:
+        """The link between the antennas: without its chains, dead elements or reference channel."""
+        rig, gated = self._rig, measured.gated
+        if gated is None:
+            return measured
+        channel = gated.channel
         channel *= self._rx.inverse[rx][:, :, None]
         channel *= self._tx.inverse[tx][:, None]
         elements = channel[:, : rig.elements[rx], : rig.elements[tx]]
         if gated.dead_rx.any() or gated.dead_tx.any():
             elements[:, gated.dead_rx] = elements[:, :, gated.dead_tx] = np.nan
-        if len(channel) == 1:
-            return elements
-        if all(rig.ports(end) > rig.elements[end] for end in (rx, tx)):
-            phases = stitch.phases_from_reference(rig.plan, channel[:, -1, -1])
-        else:
-            phases = stitch.phases_from_overlap(rig.plan, elements)
-        if phases is None:
-            return None
-        return elements * turning(-phases / (2 * np.pi))[:, None, None, None]
+        if len(channel) > 1:
+            wired = all(rig.ports(end) > rig.elements[end] for end in (rx, tx))
+            if fault := stitch(rig.plan, elements, channel[:, -1, -1] if wired else None):
+                return Measured(None, flags=(fault,))
+        return replace(measured, gated=replace(gated, channel=elements))
 
-    def _first_paths_s(
-        self, measured: dict[Pair, Measured], channels: dict[Pair, np.ndarray | None]
-    ) -> dict[Pair, float]:
+    def _first_paths_s(self, corrected: dict[Pair, Measured]) -> dict[Pair, float]:
         """From a few antenna pairs of each link, or from all where the signal is weak."""
         alike: dict[int, dict[Pair, np.ndarray]] = defaultdict(dict)
-        for pair, channel in channels.items():
-            gated = measured[pair].gated
-            if gated and channel is not None:
+        for pair, link in corrected.items():
+            if gated := link.gated:
+                channel = gated.channel
                 rows, columns = np.nonzero(~np.isnan(channel[0, :, :, 0]))
                 some = slice(None, None, len(rows) // _FEW_PAIRS | 1 if gated.snr > 1 else 1)
                 alike[len(rows[some])][pair] = channel[:, rows[some], columns[some]].swapaxes(0, 1)

@@ -7,6 +7,7 @@ import numpy as np
 from hwsync.model.pilots import PilotPlan
 
 _LEAST_SIGNIFICANCE = 3.5  # noise alone gets there 5 times in a million
+_AGREEMENT_RAD = 0.1
 
 
 def grid_indices(plan: PilotPlan) -> np.ndarray:
@@ -14,26 +15,46 @@ def grid_indices(plan: PilotPlan) -> np.ndarray:
     return np.rint((plan.points_hz - plan.points_hz[0, 0]) / plan.step_hz).astype(int)
 
 
-def phases_from_overlap(plan: PilotPlan, channel: np.ndarray) -> np.ndarray | None:
-    """Each band's phase in rad relative to the first, from the points that neighbours share.
+def stitch(plan: PilotPlan, channel: np.ndarray, reference: np.ndarray | None) -> str | None:
+    """Give all bands of `channel`, (band, rx, tx, point), one phase, in place.
 
-    `channel` has shape (band, rx, tx, point). None if some overlap holds too little signal.
+    It is taken from the `reference` channel, (band, point), or else from the points that
+    neighbouring bands share. If that fails, the flag that says why is returned.
     """
     indices, steps = grid_indices(plan), [0.0]
     for lower, upper in itertools.pairwise(range(len(indices))):
         below, above = np.nonzero(indices[lower][:, None] == indices[upper])
         products = channel[upper][..., above] * channel[lower][..., below].conj()
-        products = products[~np.isnan(products)]
-        total = products.sum()
+        products = products[~np.isnan(products[..., 0])]
+        if not products.size:
+            return "unstitched"
+        step = np.angle(products.sum())
+        products *= np.exp(-1j * step)
+        if _pairs_disagree(products):
+            return "incoherent_channels"
         # Noise spreads the products across their mean as much as along it.
-        scatter = np.sqrt(2) * np.linalg.norm((products * np.exp(-1j * np.angle(total))).imag)
-        if not abs(total) > _LEAST_SIGNIFICANCE * scatter:
-            return None
-        steps.append(float(np.angle(total)))
-    return np.cumsum(steps)
+        scatter = np.sqrt(2) * np.linalg.norm(products.imag)
+        if reference is None and not products.real.sum() > _LEAST_SIGNIFICANCE * scatter:
+            return "unstitched"
+        steps.append(float(step))
+    phases = np.cumsum(steps) if reference is None else _phases_from_reference(plan, reference)
+    if phases is None:
+        return "unstitched"
+    channel *= np.exp(-1j * phases).astype(np.complex64)[:, None, None, None]
+    return None
 
 
-def phases_from_reference(plan: PilotPlan, reference: np.ndarray) -> np.ndarray | None:
+def _pairs_disagree(products: np.ndarray) -> bool:
+    """Whether antenna pairs differ in their step of phase; `products` is (pair, shared point)."""
+    pairs, points = products.shape
+    means = products.mean(axis=1)
+    astray = np.mean(means.imag**2 + np.minimum(means.real, 0) ** 2)
+    noise = products.var(axis=1).mean() / max(points - 1, 1)
+    allowed = noise * (0.75 + 6 / np.sqrt(pairs)) + _AGREEMENT_RAD**2 * np.mean(np.abs(means) ** 2)
+    return bool(astray > allowed)
+
+
+def _phases_from_reference(plan: PilotPlan, reference: np.ndarray) -> np.ndarray | None:
     """Each band's phase in rad, given a `reference` (band, point) that is a pure delay."""
     steps = plan.point_steps
     neighbours = np.diff(steps) == 1

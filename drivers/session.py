@@ -41,6 +41,11 @@ def is_simulated(setup: Setup) -> bool:
     return all(simulated.values())
 
 
+def check_sample_rate(setup: Setup) -> None:
+    if not is_simulated(setup) and setup.pilots.sample_rate_hz is None:
+        raise InputError("Real radios need pilots.sample_rate_hz: a rate that all of them have.")
+
+
 @contextmanager
 def open_session(
     setup: Setup, *, transmit: bool = False, reference: bool = True
@@ -59,8 +64,7 @@ def open_session(
             "This setup sends on real radios. Make sure that you may transmit in this band, "
             "then add --transmit (in Python, transmit=True)."
         )
-    if not simulated and setup.pilots.sample_rate_hz is None:
-        raise InputError("Real radios need pilots.sample_rate_hz: a rate that all of them have.")
+    check_sample_rate(setup)
     medium = Medium(setup) if simulated else None
     plan = medium.plan if medium else pilot_plan(setup)
     ends: dict[str, FrontEnd] = {}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hwsync.drivers.radio import Burst, Radio, RadioRequest, Recording, Timing, Window
-from hwsync.drivers.sim.medium import Port
+from hwsync.drivers.sim.port import Port
 from hwsync.model.raw import Settings
 from hwsync.model.schema import Table
 

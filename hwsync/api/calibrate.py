@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from hwsync.api.progress import Progress, no_progress
+from hwsync.api.results import truth_or_nothing
 from hwsync.calibration.apply import Calibrator
 from hwsync.calibration.solve import solve_chains
 from hwsync.model.chains import Calibration
@@ -25,6 +26,7 @@ LINK_REMEDIES = {
     "mirrored": "One end mirrors the spectrum. Check its mixer's sideband.",
     "unstable_oscillator": "Raise pilots.repeats, or give the radios one frequency reference.",
     "phase_jump": "The radio gave stale or broken samples. Raise its settling time.",
+    "incoherent_channels": "Share one LO among the channels, or capture in one sub-band.",
     "unstitched": "Raise pilots.repeats, or check the reference channel's cable.",
 }
 
@@ -64,7 +66,7 @@ def calibrate(
         ) as writer:
             for index, each in reader.intact(lambda damage: log.warning("%s", damage)):
                 snapshot = calibrator(each)
-                writer.append(snapshot, reader.truth(index))
+                writer.append(snapshot, truth_or_nothing(reader, index))
                 invalid.update((k.rx, k.tx, k.flags[-1]) for k in snapshot.links if not k.valid)
                 progress(index + 1, len(reader))
             if not len(writer):

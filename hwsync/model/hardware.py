@@ -14,12 +14,12 @@ FunctionName = Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
 class Pilots(Table):
     """What the apertures send, and the bins on which the channel is kept."""
 
-    bandwidth_hz: float = Field(500e6, ge=1e3, le=1e11)
-    bins: int = Field(10, ge=1, le=4096)
-    sample_rate_hz: float | None = Field(None, ge=1e3, le=1e12)
-    sub_bands: int = Field(1, ge=1, le=256)
-    delay_spread_s: float = Field(50e-9, ge=0, le=1e-3)
-    repeats: int = Field(1, ge=1, le=4096)
+    bandwidth_hz: float = Field(default=500e6, ge=1e3, le=1e11)
+    bins: int = Field(default=10, ge=1, le=4096)
+    sample_rate_hz: float | None = Field(default=None, ge=1e3, le=1e12)
+    sub_bands: int = Field(default=1, ge=1, le=256)
+    delay_spread_s: float = Field(default=50e-9, ge=0, le=1e-3)
+    repeats: int = Field(default=1, ge=1, le=4096)
 
     def frequencies_hz(self, carrier_hz: float) -> np.ndarray:
         """Absolute radio frequencies of the bins, from band edge to band edge, shape (bin,)."""
@@ -31,11 +31,11 @@ class Pilots(Table):
 class CaptureSetup(Table):
     """How the exchange of pilots is run."""
 
-    interval_s: float = Field(0.05, gt=0, le=86_400)
+    interval_s: float = Field(default=0.05, gt=0, le=86_400)
     common_frequency_reference: bool = False
-    search_s: float = Field(2e-3, gt=0, le=1)
-    guard_s: float = Field(0.5e-6, ge=0, le=1)
-    retries: int = Field(2, ge=0, le=100)
+    search_s: float = Field(default=2e-3, gt=0, le=1)
+    guard_s: float = Field(default=0.5e-6, ge=0, le=1)
+    retries: int = Field(default=2, ge=0, le=100)
 
 
 class SurveyedPose(Table):
@@ -53,7 +53,7 @@ class ReferenceSetup(Table):
 
     kind: Literal["cable", "air", "none"] | None = None
     shared_clock: bool = True
-    repeats: int = Field(1, ge=1, le=4096)
+    repeats: int = Field(default=1, ge=1, le=4096)
     connect: FunctionName | None = None
     cables: dict[str, SetupPath] = Field(default_factory=dict)
     poses: dict[str, SurveyedPose] = Field(default_factory=dict)
@@ -69,7 +69,7 @@ class Switch(Table):
     elements: tuple[tuple[NonNegativeInt, ...], ...] = Field(min_length=1)
     gpio: tuple[NonNegativeInt, ...] | None = None
     function: FunctionName | None = None
-    settle_s: float = Field(10e-6, ge=0, le=10)
+    settle_s: float = Field(default=10e-6, ge=0, le=10)
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:

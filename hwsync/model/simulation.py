@@ -12,8 +12,8 @@ class Room(Table):
 
     min_m: Coordinates
     max_m: Coordinates
-    reflection_factor: float = Field(0.5, ge=0, le=1)
-    reflections: int = Field(2, ge=0, le=6)
+    reflection_factor: float = Field(default=0.5, ge=0, le=1)
+    reflections: int = Field(default=2, ge=0, le=6)
 
     @model_validator(mode="after")
     def _has_volume(self) -> Self:
@@ -33,8 +33,8 @@ class Truth(Table):
     clock_offset_s: ClockOffset | None = None
     phase_offset_rad: float | None = None
     velocity_m_per_s: Coordinates = (0.0, 0.0, 0.0)
-    clock_drift_ppm: float = Field(0.0, ge=-100, le=100)
-    cable_delay_s: float = Field(0.0, ge=0, le=1e-6)
+    clock_drift_ppm: float = Field(default=0.0, ge=-100, le=100)
+    cable_delay_s: float = Field(default=0.0, ge=0, le=1e-6)
     dead_elements: tuple[NonNegativeInt, ...] = ()
     mirrored_rx_channels: tuple[NonNegativeInt, ...] = ()
     mirrored_tx: bool = False
@@ -43,22 +43,22 @@ class Truth(Table):
 class Impairments(Table):
     """The flaws of every simulated radio. Each chain draws its own, uniformly within +-limit."""
 
-    gain_db: float = Field(3.0, ge=0, le=20)
-    phase_deg: float = Field(180.0, ge=0, le=180)
-    delay_s: float = Field(2e-9, ge=0, le=1e-6)
-    ripple_db: float = Field(0.0, ge=0, le=3)
-    latency_s: float = Field(0.0, ge=0, le=1e-4)
-    iq_image_db: float | None = Field(None, le=-10)
-    dc_offset_db: float | None = Field(None, le=-10)
-    linewidth_hz: float = Field(0.0, ge=0, le=1e6)
-    adc_bits: int = Field(12, ge=4, le=16)
+    gain_db: float = Field(default=3.0, ge=0, le=20)
+    phase_deg: float = Field(default=180.0, ge=0, le=180)
+    delay_s: float = Field(default=2e-9, ge=0, le=1e-6)
+    ripple_db: float = Field(default=0.0, ge=0, le=3)
+    latency_s: float = Field(default=0.0, ge=0, le=1e-4)
+    iq_image_db: float | None = Field(default=None, le=-10)
+    dc_offset_db: float | None = Field(default=None, le=-10)
+    linewidth_hz: float = Field(default=0.0, ge=0, le=1e6)
+    adc_bits: int = Field(default=12, ge=4, le=16)
 
 
 class Simulation(Table):
     """The simulated world. `blocked` lists pairs of apertures with no direct path either way."""
 
     seed: NonNegativeInt = 0
-    snr_db: float = Field(10.0, ge=-100, le=200)
+    snr_db: float = Field(default=10.0, ge=-100, le=200)
     room: Room | None = None
     blocked: tuple[tuple[str, str], ...] = ()
     impairments: Impairments = Impairments()

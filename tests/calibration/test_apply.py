@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from hwsync.api.live import open_live
+from hwsync.drivers.sim.port import Port
 from tests.support import equations
 from tests.support.simulated import (
     IDEAL,
@@ -81,6 +82,22 @@ def test_sub_bands_of_random_phase_are_stitched(radio):
 def test_sub_bands_with_nothing_in_their_overlap_are_not_stitched():
     snapshot, _ = measure(pilots={"sub_bands": 3}, capture=LOCKED, simulation={"snr_db": -7})
     assert ("unstitched",) in {link.flags for link in snapshot.links if not link.valid}
+
+
+@pytest.mark.parametrize("radio", [{}, {"reference_channel": True}])
+@pytest.mark.parametrize("turn", [1j, -1])
+def test_a_channel_with_its_own_phase_after_retuning_is_not_stitched(monkeypatch, radio, turn):
+    record = Port.record
+
+    def retuned(port, *window):
+        samples = record(port, *window)
+        if port.name == "B2" and port.tuned_hz > 6.2e9 and not port.medium.scene.reference:
+            samples[1] *= turn
+        return samples
+
+    monkeypatch.setattr(Port, "record", retuned)
+    snapshot, _ = measure(small_nodes(2), pilots={"sub_bands": 2}, radio=radio)
+    assert [link.flags for link in snapshot.links] == [(), ("incoherent_channels",)]
 
 
 def test_unequal_arrays_and_single_antennas():

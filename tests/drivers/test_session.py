@@ -222,6 +222,7 @@ def test_a_resumed_session_repeats_the_samples():
         ({"radio": {"options": {"timming": "none"}}}, "Did you mean timing"),
         ({"radio": {"mixer": {"lo_hz": 7e9}}}, "must lie below the whole band"),
         ({"radio": {"switch": {"elements": [[0, 1], [1, 2]]}}}, "each of the elements 0 to 3"),
+        ({"truth": {"B2": {"position_m": [9e6, 0, 0]}}}, "are in metres"),
         ({"radio": {"fires_trigger": True}}, "on one aperture only"),
         (
             {"radio": {"options": {"timing": "trigger"}}, "pilots": {"sub_bands": 2}},
