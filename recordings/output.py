@@ -131,8 +131,8 @@ def storage_errors(path: PathName, remedy: str = "") -> Iterator[None]:
     """Turn the system's refusal to write `path` into one message."""
     try:
         yield
-    except BrokenPipeError:
-        raise  # of standard output, inside the block
+    except (ConnectionError, TimeoutError):
+        raise  # of standard output or of a cluster, inside the block
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         way_out = "Free some space or write elsewhere." if full else "Choose another place."

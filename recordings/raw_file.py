@@ -30,7 +30,7 @@ class RawReader(Reader[RawSnapshot]):
     kind = "raw"
     header: RawHeader
 
-    def _read_shared(self, root: h5py.File) -> None:
+    def _read_shared(self, root: h5py.Group) -> None:
         group = hdf5.child(root, "header")
         reference = None
         if "reference" in group:

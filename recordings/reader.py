@@ -58,6 +58,7 @@ class Reader(Generic[Item]):
 
     def __init__(self, path: PathName) -> None:
         self.path = locate(path)
+        self._header_damage: str | None = None
         self._opening = contextlib.ExitStack()
         with contextlib.ExitStack() as resources:
             self._file = resources.enter_context(open_input(self.path))
@@ -83,6 +84,10 @@ class Reader(Generic[Item]):
     @property
     def notice(self) -> str | None:
         """What the user should know about which file is being read."""
+        if self._header_damage:
+            return (
+                f"{self.path}: its header is damaged ({self._header_damage}); reading the backup."
+            )
         if not self.finished:
             return f"{self.path} is an unfinished recording; reading its {len(self)} snapshots."
         if (other := unfinished_path(real_path(self.path))).exists():
@@ -101,6 +106,16 @@ class Reader(Generic[Item]):
         """A snapshot and its truth, or DamagedSnapshot unless all that is stored of it is whole."""
         return self.read(index), self.truth(index)
 
+    def header_damage(self) -> str | None:
+        """What is wrong with either copy of the header. The other one makes up for it."""
+        if self._header_damage:
+            return self._header_damage
+        try:
+            self._with_retries(lambda: self._read_copy(self._node("backup")), reopen=False)
+        except hdf5.MALFORMED as damage:
+            return f"in the backup, {hdf5.describe(damage)}"
+        return None
+
     def intact(self, on_damage: Callable[[DamagedSnapshot], None]) -> Iterator[tuple[int, Item]]:
         """Each readable snapshot with its index. The others go to `on_damage`."""
         for index in range(len(self)):
@@ -114,7 +129,7 @@ class Reader(Generic[Item]):
     def _read_item(self, group: h5py.Group, index: int) -> Item:
         raise NotImplementedError
 
-    def _read_shared(self, root: h5py.File) -> None:
+    def _read_shared(self, root: h5py.Group) -> None:
         """Read what this kind of file stores once for all of its snapshots."""
 
     def _read_header(self) -> None:
@@ -124,11 +139,19 @@ class Reader(Generic[Item]):
             room = self._file.seek(0, 2) // _LEAST_SNAPSHOT_BYTES
             if not 0 <= self._count <= min(MAX_SNAPSHOTS, room):
                 raise ValueError(f"it claims {self._count:,} snapshots")
-            self.provenance: dict[str, Any] = dict(
-                json.loads(hdf5.get_text(self._root, "provenance"))
-            )
-            table = json.loads(hdf5.get_text(self._root, "setup"))
-            self._read_shared(self._root)
+            try:
+                self._read_copy(self._root)
+            except hdf5.MALFORMED as damage:
+                if "backup" not in self._root:
+                    raise
+                self._read_copy(hdf5.child(self._root, "backup"))
+                self._header_damage = hdf5.describe(damage)
+
+    def _read_copy(self, group: h5py.Group) -> None:
+        """Read one of the two copies of what all snapshots depend on."""
+        self.provenance: dict[str, Any] = dict(json.loads(hdf5.get_text(group, "provenance")))
+        table = json.loads(hdf5.get_text(group, "setup"))
+        self._read_shared(group)
         self.setup: Setup = setup_from_table(table, f"the setup in {self.path}")
 
     def _node(self, *names: str) -> Any:

@@ -35,7 +35,7 @@ class SnapshotReader(Reader[Snapshot]):
         """The bins of every snapshot, shape (frequency,). Empty if there is no snapshot."""
         return np.empty(0) if self._frequencies_hz is None else self._frequencies_hz.copy()
 
-    def _read_shared(self, root: h5py.File) -> None:
+    def _read_shared(self, root: h5py.Group) -> None:
         if len(self):
             bins = hdf5.get_array(root, "frequencies_hz", 8 * MAX_BINS).astype(float)
             if bins.ndim != 1 or not (bins.size and np.all(np.diff(bins, prepend=0) > 0)):

@@ -25,6 +25,9 @@ from hwsync.recordings.reader import Reader, snapshot_name
 Item = TypeVar("Item")
 Change = Callable[[h5py.File], None]
 
+# Every snapshot depends on these, so they are stored twice.
+_BACKED_UP = ("setup", "provenance", "header", "frequencies_hz")
+
 
 class Writer(Generic[Item]):
     """A context manager that appends snapshots to a new file.
@@ -132,6 +135,10 @@ class Writer(Generic[Item]):
                 hdf5.put_text(root, name, text, content_type="application/json")
             self._write_shared(root)
             change(root)
+            backup = root.create_group("backup")
+            for name in _BACKED_UP:
+                if name in root:
+                    root.copy(name, backup)
 
         with self._storage_errors():
             if self._recording:

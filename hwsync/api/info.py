@@ -42,6 +42,7 @@ class FileInfo:
         finished: False for a recording that is still growing, or was interrupted.
         snapshots: How many there are, damaged ones included. None for kinds that have none.
         damaged: The cause, by the index of each snapshot that cannot be read.
+        header_damage: The cause, if one of the header's two copies cannot be read.
         summary: Lines for people, by label. Their wording may change.
     """
 
@@ -51,12 +52,13 @@ class FileInfo:
     finished: bool = True
     snapshots: int | None = None
     damaged: dict[int, str] = field(default_factory=dict)
+    header_damage: str | None = None
     summary: dict[str, str] = field(default_factory=dict)
 
     @property
     def whole(self) -> bool:
         """Whether the file is finished and all of it passes its checksums."""
-        return self.finished and not self.damaged
+        return self.finished and not self.damaged and not self.header_damage
 
 
 def info(path: PathName, *, progress: Progress = no_progress) -> FileInfo:
@@ -96,9 +98,19 @@ def info(path: PathName, *, progress: Progress = no_progress) -> FileInfo:
             text = "; ".join(map(str, value)) if isinstance(value, list) else str(value)
             if text and value is not None:
                 summary.setdefault(key, text)
-        if reader.finished and reader.notice:
+        header_damage = reader.header_damage()
+        if reader.finished and reader.notice and not header_damage:
             summary["notice"] = reader.notice
-        return FileInfo(reader.path, kind, version, reader.finished, len(reader), damaged, summary)
+        return FileInfo(
+            reader.path,
+            kind,
+            version,
+            reader.finished,
+            len(reader),
+            damaged,
+            header_damage,
+            summary,
+        )
 
 
 def _setup(setup: Setup) -> dict[str, str]:

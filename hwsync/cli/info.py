@@ -36,7 +36,9 @@ def command(path: Path, as_json: bool) -> None:
         lines = {"file": str(found.path)} | found.summary
         for index in list(found.damaged)[:_DAMAGE_LINES]:
             lines[f"snapshot {index}"] = f"damaged: {found.damaged[index]}"
-        states = ["damaged"] * bool(found.damaged)
+        if found.header_damage:
+            lines["header"] = f"damaged: {found.header_damage}"
+        states = ["damaged"] * bool(found.damaged or found.header_damage)
         if not found.finished:
             states.append("unfinished: still recording, or interrupted (--resume carries on)")
         lines["state"] = "; ".join(states) or "whole"
@@ -47,4 +49,8 @@ def command(path: Path, as_json: bool) -> None:
         raise InputError(
             f"{found.path}: {len(found.damaged)} of {found.snapshots} snapshots are damaged. "
             "Commands skip those, and use any others."
+        )
+    if found.header_damage:
+        raise InputError(
+            f"{found.path}: one copy of its header is damaged. Commands use the other one."
         )

@@ -14,4 +14,5 @@ MAX_TEXT_BYTES = 256 * 2**20  # a Touchstone file, or any text inside a recordin
 MIN_FREQUENCY_HZ = 1e6
 MAX_FREQUENCY_HZ = 1e13
 MAX_DISTANCE_M = 1e7  # leaves room for map coordinates
+MAX_ELEMENT_OFFSET_M = 1e3  # from the origin of its array
 MAX_CLOCK_OFFSET_S = 1e10

@@ -15,6 +15,7 @@ from hwsync.model.schema import ClockOffset, Coordinates, Orientation, Table, su
 from hwsync.model.simulation import Simulation
 
 Count = Annotated[int, Field(ge=1)]
+Offset = Annotated[float, Field(ge=-limits.MAX_ELEMENT_OFFSET_M, le=limits.MAX_ELEMENT_OFFSET_M)]
 
 
 class ArrayLayout(Table):
@@ -23,7 +24,7 @@ class ArrayLayout(Table):
     columns: Count | None = None
     rows: Count | None = None
     spacing_wavelengths: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
-    elements_m: tuple[Coordinates, ...] | None = None
+    elements_m: tuple[tuple[Offset, Offset, Offset], ...] | None = None
 
     @property
     def element_count(self) -> int:

@@ -103,6 +103,24 @@ def test_damage_costs_one_snapshot(tmp_path, wipe):
     assert "checksum" in damage[0].cause
 
 
+@pytest.mark.parametrize("name", ["setup", "header/reference/samples", "backup/setup"])
+def test_damage_to_what_all_snapshots_need_costs_nothing(tmp_path, hwsync_cli, name):
+    path = write("raw", tmp_path / "r.h5", 1)
+    with h5py.File(path) as file:
+        offset = file[name].id.get_chunk_info(0).byte_offset
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(b"oops")
+    with RawReader(path) as reader:
+        assert_same(
+            (reader.header, reader.read(0)), (examples.raw_header(), examples.raw_snapshot(0))
+        )
+        assert reader.setup == SETUP
+        assert (reader.notice is None) == name.startswith("backup")
+    result = hwsync_cli("info", path)
+    assert (result.exit_code, "one copy of its header is damaged" in result.stderr) == (2, True)
+
+
 @pytest.mark.parametrize("how", ["external link", "soft link", "external storage", "virtual"])
 def test_nothing_outside_the_file_is_read(tmp_path, how):
     path, other = (write("raw", tmp_path / name) for name in ("r.h5", "other.h5"))
@@ -140,7 +158,7 @@ def test_a_huge_dataset_is_refused_before_it_is_allocated(tmp_path):
 def test_an_edited_pilot_plan_is_refused(tmp_path, key):
     path = write("raw", tmp_path / "r.h5", 1)
     with h5py.File(path, "r+") as file:
-        file["header/pilots"].attrs[key] = 0
+        file["header/pilots"].attrs[key] = file["backup/header/pilots"].attrs[key] = 0
     with pytest.raises(InputError, match="cannot be right"):
         RawReader(path)
 

@@ -110,6 +110,7 @@ FAULTS = [
     ("isotropic", "isotrpic", "Did you mean isotropic?"),
     ('"isotropic"', "\u201cisotropic\u201d", "straight quotes"),
     ("columns = 2", "columns = 2.5", "columns is 2.5, and must be a whole number"),
+    ("[0.0, 0.02,", "[0.0, 2e4,", "elements_m[1][1] is 20000.0, and must be at most 1000"),
     ("columns = 2", "columns = 0", "must be at least 1"),
     ("rows = 1", "rows = 1000000000000", "the limit is 1 to 4,096"),
     ("rows = 1, ", "", "apertures.A.array lacks rows"),
