@@ -10,8 +10,7 @@ from hwsync.api.calibrate import LINK_REMEDIES, make_calibrator
 from hwsync.api.radios import open_radios, seeded_setup
 from hwsync.drivers.doctor import Check, Checkup, Status
 from hwsync.drivers.doctor_clocks import check_clocks
-from hwsync.drivers.session import is_simulated
-from hwsync.model.errors import InputError
+from hwsync.drivers.session import check_sample_rate, is_simulated
 from hwsync.model.raw import FULL_SCALE, Reception
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link
@@ -33,10 +32,8 @@ def doctor(setup: Setup | str | PathLike[str], *, transmit: bool = False) -> lis
         "skipped") and a `message`, which names the remedy unless all is well.
     """
     setup = seeded_setup(setup, None)
-    simulated = is_simulated(setup)
-    if not simulated and setup.pilots.sample_rate_hz is None:
-        raise InputError("Real radios need pilots.sample_rate_hz: a rate that all of them have.")
-    checkup, may_send = Checkup(setup), transmit or simulated
+    check_sample_rate(setup)
+    checkup, may_send = Checkup(setup), transmit or is_simulated(setup)
     with checkup.radios():
         if checkup.passed and may_send:
             with checkup.noting_failure("clock", "all"):

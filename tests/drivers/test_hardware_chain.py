@@ -102,6 +102,22 @@ def test_gpio_switch_mixer_and_sub_bands_work_together(make_bench, check_poses):
     check_poses(make_bench(table))
 
 
+def test_sub_bands_are_refused_where_retuning_scatters_the_channels_phases(make_bench, calibrated):
+    table = lab("soapy", "soapy", "soapy")
+    table["pilots"] |= {"bandwidth_hz": 300e6, "sub_bands": 2}
+    bench, rng = make_bench(table), np.random.default_rng(0)
+    device = bench.devices["B2"]
+
+    def relock():
+        device.rx_phases_rad = rng.uniform(-1, 1, (4, 1))
+
+    device.faults.plan("setFrequency", relock, times=1000)
+    with SnapshotReader(calibrated(bench, snapshots=2)) as reader:
+        links = [link for number in (0, 1) for link in reader.read(number).links]
+    assert {link.flags for link in links if link.rx == "B2"} == {("incoherent_channels",)}
+    assert not any(link.valid for link in links if link.rx == "B2")
+
+
 def test_a_radio_that_keeps_failing_costs_only_its_links(make_bench, calibrated):
     table = lab("soapy", "ad9081", "soapy")
     table["reference"] = {"kind": "none"}

@@ -23,6 +23,7 @@ NOMINAL_GAIN_DB = 30
 class SoapyDevice:
     packet = 1000  # samples
     leftover = 0  # samples at the start of a capture that belong to an earlier one
+    rx_phases_rad = 0.0
     has_time = True
     has_pps = True  # its pulses come in real time
 
@@ -193,7 +194,8 @@ class SoapyDevice:
         channels = self.streams[RX]
         self.port.tune(self.settings["Frequency", RX, channels[0]])
         gain = 10 ** ((self.settings["Gain", RX, channels[0]] - NOMINAL_GAIN_DB) / 20)
-        parts = self.port.record(tick, count)[channels].view(np.float32) * np.float32(gain)
+        gain = np.complex64(gain * np.exp(1j * self.rx_phases_rad))
+        parts = (self.port.record(tick, count)[channels] * gain).view(np.float32)
         samples = np.clip(parts, -1, 32767 / 32768).view(np.complex64)
         samples[:, : self.leftover] = 0.9
         return tick, samples
