@@ -32,7 +32,7 @@ def comb_profile(rig: Rig, power: np.ndarray, tx_channels: int) -> np.ndarray:
     """The mean over the transmit channels of `power`, shape (..., sample), each at its shift."""
     period = rig.plan.period
     twice = np.concatenate([power, power], axis=-1)
-    return sum(twice[..., at : at + period] for at in rig.plan.shifts[:tx_channels]) / tx_channels
+    return np.mean([twice[..., at : at + period] for at in rig.plan.shifts[:tx_channels]], axis=0)
 
 
 def detection_level(terms: int, places: int) -> float:

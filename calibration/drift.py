@@ -7,7 +7,7 @@ the shorter ones fix how many turns its phase has made.
 
 import itertools
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -53,7 +53,7 @@ class Drift:
         self._index = {name: index for index, name in enumerate(rig.wiring)}
         self._rates = np.zeros(len(self._index))
         self._covariance = np.zeros((len(self._index),) * 2)
-        self._wander: dict[tuple[str, str, int], tuple[np.ndarray, np.ndarray]] = {}
+        self._wander: dict[tuple[str, str, int], tuple[list[float], list[float]]] = {}
         self.slipped: set[Pair] = set()
 
     def rate(self, rx: str, tx: str) -> float:
@@ -75,17 +75,17 @@ class Drift:
             ]
         )
 
-    def measure(self, receptions: Iterable[Reception], coarse: dict[Pair, float]) -> None:
-        """Estimate the offsets. `coarse` has links' rates to within half a tone, where known."""
+    def measure(self, visits: Sequence[Sequence[Reception]], coarse: dict[Pair, float]) -> None:
+        """Estimate the offsets from `visits`, each the receptions of one key in the order taken.
+
+        `coarse` has links' rates to within half a tone, where they are known.
+        """
         plan = self._rig.plan
         self._covariance = np.diag([0.0] + [_PRIOR**2] * (len(self._index) - 1))
         tone = plan.sample_rate_hz / plan.period / self._rig.carrier_hz
         for (rx, tx), rate in coarse.items():
             self._update(rx, tx, rate - self.rate(rx, tx), tone / 4)
-        visits = defaultdict(list)
-        for each in receptions:
-            visits[each.key].append(each)
-        repeats = sorted(self._repeats(visits.values()), key=lambda repeat: repeat.rung)
+        repeats = sorted(self._repeats(visits), key=lambda repeat: repeat.rung)
         gained: dict[Reception, float] = {}
         for _, alike in itertools.groupby(repeats, key=lambda repeat: repeat.rung):
             rung = list(alike)
@@ -95,20 +95,25 @@ class Drift:
                     turned = self._take(repeat, phase, sigma)
                     if turned is not None and repeat.second is not repeat.first:
                         gained[repeat.second] = turned
-        # Chance lets some links of a restless oscillator pass, so they share the others' verdict.
-        links = {key[:2] for key, seen in visits.items() if len(seen) > 1}
-        slips, counts = (Counter(itertools.chain(*pairs)) for pairs in (self.slipped, links))
-        restless = {name for name in slips if 2 * slips[name] > counts[name]}
-        self.slipped |= {key[:2] for key in visits if restless.intersection(key[:2])}
-        for (rx, tx, band, *_), seen in visits.items():
-            if len(seen) > 1 and len(self._rig.wiring[rx]) * len(self._rig.wiring[tx]) > 1:
+        repeated = [seen for seen in visits if len(seen) > 1]
+        self._share_slips({seen[0].key[:2] for seen in repeated})
+        for seen in repeated:
+            rx, tx, band = seen[0].key[:3]
+            if len(self._rig.wiring[rx]) * len(self._rig.wiring[tx]) > 1:
                 # What one frequency leaves of the phase at each return to the first switch state.
-                times_s = np.array([each.time_s for each in seen])
-                steady = self.rate(rx, tx) * plan.centres_hz[band] * np.diff(times_s)
-                left = (
-                    np.array([gained.get(each, np.nan) for each in seen[1:]]) / (2 * np.pi) - steady
-                )
-                self._wander[rx, tx, band] = times_s, np.cumsum([0, *np.nan_to_num(left)])
+                offset_hz, left = self.rate(rx, tx) * plan.centres_hz[band], [0.0]
+                for earlier, later in itertools.pairwise(seen):
+                    steady = 2 * math.pi * offset_hz * (later.time_s - earlier.time_s)
+                    left.append(left[-1] + (gained.get(later, steady) - steady) / (2 * math.pi))
+                self._wander[rx, tx, band] = [each.time_s for each in seen], left
+
+    def _share_slips(self, links: set[Pair]) -> None:
+        """Chance lets some links of a restless oscillator pass; they get the others' verdict."""
+        slips, counts = (Counter(itertools.chain(*pairs)) for pairs in (self.slipped, links))
+        for name in slips:
+            if 2 * slips[name] > counts[name]:
+                self.slipped.update(itertools.product([name], self._index))
+                self.slipped.update(itertools.product(self._index, [name]))
 
     def _take(self, repeat: _Repeat, phase: float, sigma: float) -> float | None:
         """Learn from a repeat if that is safe, and return its phase with the whole turns."""
@@ -141,6 +146,8 @@ class Drift:
         plan = self._rig.plan
         for seen in visits:
             first, lag = seen[0], plan.period
+            if len(seen) == 1 and first.samples.shape[1] == lag:
+                continue
             looks = [(*two, 0, two[1].time_s - two[0].time_s) for two in itertools.pairwise(seen)]
             while lag < first.samples.shape[1]:
                 looks.append((first, first, lag, lag / plan.sample_rate_hz))

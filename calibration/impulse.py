@@ -14,9 +14,7 @@ BATCH_SAMPLES = 2**18
 
 def as_complex(receptions: Sequence[Reception], count: int) -> np.ndarray:
     """The first `count` samples of each, in counts; complex64 of (reception, channel, count)."""
-    parts = np.empty((len(receptions), len(receptions[0].samples), count, 2), np.float32)
-    for out, each in zip(parts, receptions, strict=True):
-        out[...] = each.samples[:, :count]
+    parts = np.array([each.samples[:, :count] for each in receptions], np.float32)
     return parts.view(np.complex64)[..., 0]
 
 

@@ -21,8 +21,8 @@ def known_channel(
     """
     points_hz = rig.plan.points_hz[..., None, None]
     if reference_kind(setup) == "air":
-        ends_m = [surveyed_pose(setup, name).place(setup.elements_m(name)) for name in (rx, tx)]
-        delays_s = trace_rays(*ends_m)[0][0] / SPEED_OF_LIGHT
+        rx_m, tx_m = (surveyed_pose(setup, end).place(setup.elements_m(end)) for end in (rx, tx))
+        delays_s = trace_rays(rx_m, tx_m)[0][0] / SPEED_OF_LIGHT
         delay_s = float(delays_s.mean())
         between = np.exp(
             -2j * np.pi * (points_hz * delays_s - (points_hz - rig.carrier_hz) * delay_s)

@@ -102,16 +102,19 @@ class Round:
 
     def _measure(self, receptions: Sequence[Reception], findings: Findings) -> None:
         self._findings, self._suspect = findings, False
+        visits = defaultdict(list)
+        for each in receptions:
+            visits[each.key].append(each)
         self._drift = Drift(self.rig)
         if self._drifting:
-            self._drift.measure([each for each in receptions if not each.flags], findings.rates)
-        by_link: dict[Pair, dict[tuple[int, int, int], Reception]] = defaultdict(dict)
-        for each in receptions:
-            by_link[each.rx, each.tx].setdefault(each.key[2:], each)
-        self.receptions = {
-            pair: [by_link[pair][key] for key in sorted(by_link[pair])]
-            for pair in itertools.permutations(self.rig.wiring, 2)
-            if pair in by_link
+            sound = ([each for each in seen if not each.flags] for seen in visits.values())
+            self._drift.measure([seen for seen in sound if seen], findings.rates)
+        by_link = defaultdict(list)
+        for key in sorted(visits):
+            by_link[key[:2]].append(visits[key][0])
+        pairs = itertools.permutations(self.rig.wiring, 2)
+        self.receptions: dict[Pair, list[Reception]] = {
+            pair: by_link[pair] for pair in pairs if pair in by_link
         }
         self.links = {pair: Measured(None, flags=self._faults(pair)) for pair in self.receptions}
         for batch in self._batches([pair for pair, link in self.links.items() if not link.flags]):

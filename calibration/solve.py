@@ -88,14 +88,13 @@ def _take_out_delays(
     """Each aperture's mean transmit and receive delay. `ratios` is left with the remainder."""
     plan, names = rig.plan, list(rig.wiring)
     neighbours = np.diff(plan.point_steps) == 1
-    design, means_s = np.zeros((len(ratios), 2, len(names))), np.zeros(len(ratios))
+    design, means_s = np.zeros((len(ratios), 2 * len(names))), np.zeros(len(ratios))
     timed = np.array([rig.timed[rx] and rig.timed[tx] for rx, tx in ratios])
     for row, ((rx, tx), ratio) in enumerate(ratios.items()):
         elements = ratio[..., : rig.elements[rx], : rig.elements[tx]]
         turn = np.angle((elements[:, :-1] * elements[:, 1:].conj())[:, neighbours].sum())
         means_s[row] = delays_s[rx, tx] + turn / (2 * np.pi) % 1 / plan.step_hz
-        design[row, 0, names.index(tx)] = design[row, 1, names.index(rx)] = 1
-    design = design.reshape(len(ratios), -1)
+        design[row, [names.index(tx), len(names) + names.index(rx)]] = 1
     solved_s = np.linalg.lstsq(design * timed[:, None], means_s * timed)[0]
     for pair, taken_s in zip(ratios, np.where(timed, design @ solved_s, means_s), strict=True):
         cycles = (plan.points_hz - rig.carrier_hz) * (taken_s - delays_s[pair])

@@ -49,8 +49,9 @@ def _pairs_disagree(products: np.ndarray) -> bool:
     pairs, points = products.shape
     means = products.mean(axis=1)
     astray = np.mean(means.imag**2 + np.minimum(means.real, 0) ** 2)
-    noise = products.var(axis=1).mean() / max(points - 1, 1)
-    allowed = noise * (0.75 + 6 / np.sqrt(pairs)) + _AGREEMENT_RAD**2 * np.mean(np.abs(means) ** 2)
+    power = np.vdot(means, means).real / pairs
+    noise = (np.vdot(products, products).real / products.size - power) / max(points - 1, 1)
+    allowed = noise * (0.75 + 6 / np.sqrt(pairs)) + _AGREEMENT_RAD**2 * power
     return bool(astray > allowed)
 
 

@@ -7,6 +7,7 @@ of points, of which the chosen bins are a subset.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -64,13 +65,13 @@ class PilotPlan:
         """Spacing of the points."""
         return self.sample_rate_hz / self.gate
 
-    @property
+    @cached_property
     def point_steps(self) -> np.ndarray:
         """A sub-band's points in steps from its centre, which is left out for its DC offset."""
         reach = math.floor(_USABLE * self.cell_rate_hz / 2 / self.step_hz + 1e-6)
         return np.delete(np.arange(-reach, reach + 1), reach)
 
-    @property
+    @cached_property
     def points_hz(self) -> np.ndarray:
         """Absolute radio frequencies on which the channel is measured, shape (band, point)."""
         return self.centres_hz[:, None] + self.point_steps * self.step_hz
