@@ -14,7 +14,8 @@ from hwsync.report.page import Figure, Section, label
 def convergence_section(history: Sequence[Iteration]) -> Section:
     """Each belief's spread, and how far it still was from the result, against the round."""
     if not history:
-        return Section("Convergence", "This estimate took no rounds of belief propagation.")
+        caption = "This estimate needed no search. If it is tracked, --snapshot 0 shows one."
+        return Section("Convergence", caption)
     rounds = np.arange(1, len(history) + 1)
     spreads, distances, turns = [], [], []
     for number, (name, final) in enumerate(history[-1].states.items()):

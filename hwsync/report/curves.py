@@ -7,7 +7,7 @@ import numpy as np
 from hwsync.report.page import Figure, label
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a")
-_MOST_MARKERS = 60
+_MOST_MARKERS = 40
 
 
 def colour_of(number: int) -> str:
@@ -36,7 +36,9 @@ def curves_figure(
         for axis, text in (("x", x_title), ("y", y_title))
     }
     legend = {"orientation": "h", "y": -0.25}
-    layout = {"title": {"text": title}, "showlegend": True, "legend": legend} | axes
+    # Beyond that the colours repeat, and only hovering tells the curves apart.
+    named = sum(line.get("showlegend", True) for line in curves) <= len(COLOURS)
+    layout = {"title": {"text": title}, "showlegend": named, "legend": legend} | axes
     return {"data": list(curves), "layout": layout}
 
 

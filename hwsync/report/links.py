@@ -38,14 +38,14 @@ def _matrix(
     place = {name: number for number, name in enumerate(names)}
     values: list[list[float | None]] = [[None] * len(names) for _ in names]
     hints = [[""] * len(names) for _ in names]
-    annotations, frames = [], []
+    annotations, frames, crowded = [], [], len(names) > _MOST_LABELLED
     for fit in fits:
         row, column, value = place[fit.rx], place[fit.tx], value_of(fit)
         number = "" if value is None else f"{value:.{decimals}f}"
         values[row][column] = value
         hints[row][column] = f"{label(fit.rx)} from {label(fit.tx)}: {number} ({fit.state})"
         words = "<br>".join(filter(None, [number, _STATE_WORDS[fit.state]]))
-        if len(names) <= _MOST_LABELLED:
+        if not crowded:
             text = words or fit.state
             annotations.append({"x": column, "y": row, "text": text, "showarrow": False})
         if fit.state == "blocked":
@@ -59,14 +59,15 @@ def _matrix(
         "text": hints,
         "hoverinfo": "text",
         "hoverongaps": False,
-        "xgap": 2,
-        "ygap": 2,
+        "xgap": 0 if crowded else 2,
+        "ygap": 0 if crowded else 2,
         "colorscale": [[0, "#f3f8fc"], [1, "#4d9fd6"]],
-        "showscale": len(names) > _MOST_LABELLED,
+        "showscale": crowded,
         "colorbar": {"thickness": 10},
     }
     # Numbered axes with named ticks, since plotly would take names such as "1" for numbers.
-    axis = {"tickvals": list(place.values()), "ticktext": list(map(label, names))}
+    named = range(0, len(names), 1 + len(names) // 20)
+    axis = {"tickvals": list(named), "ticktext": [label(names[number]) for number in named]}
     ticks = axis | {"showgrid": False, "fixedrange": True}
     layout = {
         "title": {"text": title},

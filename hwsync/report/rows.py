@@ -80,10 +80,13 @@ def _values(solution: ApertureEstimate | Alternative) -> list[str]:
 
 
 def _rates(aperture: ApertureEstimate) -> Iterator[Row]:
-    velocity, drift = aperture.velocity_m_per_s, aperture.clock_drift_s_per_s
-    if velocity is not None or drift is not None:
-        speed = "" if velocity is None else " ".join(f"{v:+z.3f}" for v in velocity) + " m/s"
-        yield Row("", "rate", [speed, "", "" if drift is None else f"{drift * 1e6:+z.5f} ppm"])
+    parts = []
+    if aperture.velocity_m_per_s is not None:
+        parts.append(" ".join(f"{value:+z.3f}" for value in aperture.velocity_m_per_s) + " m/s")
+    if aperture.clock_drift_s_per_s is not None:
+        parts.append(f"clock {aperture.clock_drift_s_per_s * 1e6:+z.5f} ppm")
+    if parts:
+        yield Row("", "rate", [", ".join(parts)])
 
 
 def _phase_and_ranges(

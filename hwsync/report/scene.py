@@ -39,7 +39,7 @@ def scene_section(
     if not origins_m:
         return Section("Scene", "No aperture has a position to draw.")
     # In a crowd, the marks shrink with the distance between neighbours.
-    extent_m = max(float(np.ptp(list(origins_m.values()), axis=0).max()), 0.5)
+    extent_m = float(np.ptp(list(origins_m.values()), axis=0).max()) or 1.0
     size_m = extent_m * min(1, 2.5 / len(origins_m) ** 0.5)
     axes_m = {
         name: shapes.ellipsoid_axes(aperture.covariance[:3, :3])
@@ -57,7 +57,7 @@ def scene_section(
     for name, origin_m in origins_m.items():
         aperture, rotation = estimate.apertures.get(name), placed[name].world_from_array
         colour = _STATUS_COLOURS[aperture.status] if aperture else _ANCHOR_COLOUR
-        if name in trajectories_m:
+        if name in trajectories_m and np.ptp(trajectories_m[name], axis=0).max() > extent_m / 100:
             views.line(trajectories_m[name], {"color": "#cc79a7", "width": 1.5}, "trajectory")
         if name in axes_m:
             views.ellipsoid(origin_m, ellipsoid_zoom * axes_m[name], colour)
@@ -67,7 +67,7 @@ def scene_section(
             elements_m = array_zoom * setup.elements_m(name)
             views.points(origin_m + elements_m @ rotation.T, {"color": colour, "size": 3.5})
             views.line(origin_m + boresight_m @ rotation.T, {"color": colour, "width": 2})
-        views.name(origin_m, name, colour)
+        views.name(origin_m, name, colour, 14 if len(origins_m) <= 12 else 10)
         for other in aperture.alternatives if aperture else ():
             _draw_alternative(views, other, boresight_m)
     if true_m := [truth[name].position_m for name in estimate.apertures if name in truth]:
@@ -126,10 +126,10 @@ class _Views:
         smaller = mark | {"size": mark["size"] / 2}
         self._add(points_m, legend, {"mode": "markers"}, {"marker": mark}, {"marker": smaller})
 
-    def name(self, at_m: np.ndarray, name: str, colour: str) -> None:
-        text = {"text": f"<b>{label(name)}</b>", "font": {"size": 14, "color": colour}}
+    def name(self, at_m: np.ndarray, name: str, colour: str, size: int) -> None:
+        text = {"text": f"<b>{label(name)}</b>", "font": {"size": size, "color": colour}}
         place = dict(zip("xyz", at_m.tolist(), strict=True))
-        self._names.append(text | place | {"showarrow": False, "yshift": 28})
+        self._names.append(text | place | {"showarrow": False, "yshift": 2 * size})
 
     def ellipsoid(self, centre_m: np.ndarray, axes_m: np.ndarray, colour: str) -> None:
         points_m, triangles = shapes.ellipsoid_mesh(axes_m)
@@ -143,7 +143,7 @@ class _Views:
     def in_space(self) -> Figure:
         points_m = np.hstack([[trace[axis] for axis in "xyz"] for trace in self._space])
         low_m, high_m = np.nanmin(points_m, axis=1), np.nanmax(points_m, axis=1)
-        margin_m = 0.06 * max((high_m - low_m).max(), 0.5)
+        margin_m = 0.06 * ((high_m - low_m).max() or 1.0)
         low_m, high_m = low_m - margin_m, high_m + margin_m
         shape = 2 * (high_m - low_m) / np.linalg.norm(high_m - low_m)
         wall = {"showbackground": True, "backgroundcolor": "#f4f6f8", "gridcolor": "#d0d6de"}
@@ -154,7 +154,7 @@ class _Views:
         } | {
             "aspectmode": "manual",
             "aspectratio": dict(zip("xyz", shape, strict=True)),
-            "camera": {"eye": {"x": 0.75, "y": -1.85, "z": 1.25}, "center": {"z": -0.2}},
+            "camera": {"eye": {"x": 0.6, "y": -1.7, "z": 1.6}, "center": {"z": -0.2}},
             "annotations": self._names,
         }
         layout = {"height": _HEIGHT, "margin": dict.fromkeys("lrtb", 0), "scene": scene}

@@ -10,7 +10,7 @@ from hwsync.report.page import Choice, Figure, Section, label
 from hwsync.report.placement import Placement, placements
 
 _FLOOR_DB = -30
-_MOST_LINKS = 48  # keeps the page at a size that can be mailed
+_MOST_LINKS = 256  # keeps the page at a size that can be mailed
 _MOST_CELLS = 200  # of delay resolution, around the direct path
 _MOST_COLUMNS = 512  # of the channel, summed into one spectrum
 _MARK = "#e8372c"
@@ -147,7 +147,7 @@ def _angle_figure(
             "type": "heatmap",
             "x": azimuths_deg.round(2).tolist(),
             "y": elevations_deg.round(2).tolist(),
-            "z": power_db.reshape(azimuth.shape).round(1).tolist(),
+            "z": power_db.reshape(azimuth.shape).round().astype(int).tolist(),
             "zmin": _FLOOR_DB,
             "zmax": 0,
             "zsmooth": "best",

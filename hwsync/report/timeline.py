@@ -48,9 +48,7 @@ class Timeline:
         """By aperture, the positions that were ok, shape (snapshot, 3), thinned for drawing."""
         paths = {name: table[table[:, _OK] == 1, _POSITION] for name, table in self._tables()}
         return {
-            name: path_m[_thinned(len(path_m))]
-            for name, path_m in paths.items()
-            if len(path_m) > 1 and np.ptp(path_m, axis=0).max() > 0
+            name: path_m[_thinned(len(path_m))] for name, path_m in paths.items() if len(path_m) > 1
         }
 
     def sections(self) -> Iterator[Section]:
@@ -58,12 +56,9 @@ class Timeline:
         if len(self._indices) < 2 or not self._rows:
             return
         time_s = np.array(self._times_s)
-        if np.isfinite(time_s).sum() > len(time_s) / 2:
-            start_s = np.nanmin(time_s)
-            x, x_title = time_s - start_s, "time since the first snapshot (s)"
-        else:
-            x, x_title = np.array(self._indices), "snapshot"
-        groups = {name: list(_figures(x, x_title, table)) for name, table in self._tables()}
+        timed = bool(np.isfinite(time_s).sum() > len(time_s) / 2)
+        x = time_s - np.nanmin(time_s) if timed else np.array(self._indices)
+        groups = {name: list(_figures(x, timed, table)) for name, table in self._tables()}
         caption = (
             "Each quantity less its median, which the legend gives. Crosses mark estimates that "
             "are not ok; dotted lines are the truth, where the file has it."
@@ -106,16 +101,21 @@ def _dotted(trace: Figure) -> Figure:
     return trace | {"mode": "lines", "showlegend": False, "line": trace["line"] | {"dash": "dot"}}
 
 
-def _figures(x: np.ndarray, x_title: str, table: np.ndarray) -> Iterator[Figure]:
+def _figures(x: np.ndarray, timed: bool, table: np.ndarray) -> Iterator[Figure]:
+    x_title = "time since the first snapshot (s)" if timed else "snapshot"
     # Thinning must not hide a failure, so failures are thinned by themselves.
     failures = np.flatnonzero(table[:, _OK] != 1)
     shown = np.union1d(_thinned(len(x)), failures[_thinned(len(failures))])
     x, table = x[shown], table[shown]
     failed = table[:, _OK] != 1
+    clock_title = "Clock offset"
+    if timed and (drift := _steady_drift(x[~failed], table[~failed, _CLOCK.start])):
+        table[:, [_CLOCK.start, _TRUTH.stop - 1]] -= drift * x[:, None]
+        clock_title += f", less a drift of {drift * 1e6:+.6g} ppm"
     quantities = (
         ("Position", _POSITION, ("x", "y", "z"), "mm", 1e3, lambda m: f"{m:z.4f} m"),
         ("Orientation", _ORIENTATION, ("yaw", "pitch", "roll"), "deg", 1, lambda d: f"{d:z.2f}"),
-        ("Clock offset", _CLOCK, ("clock",), "ps", 1e12, lambda s: f"{s * 1e9:z.4f} ns"),
+        (clock_title, _CLOCK, ("clock",), "ps", 1e12, lambda s: f"{s * 1e9:z.4f} ns"),
     )
     for title, columns, names, unit, scale, in_words in quantities:
         curves = []
@@ -138,6 +138,16 @@ def _figures(x: np.ndarray, x_title: str, table: np.ndarray) -> Iterator[Figure]
                 curves.append(curve("not ok", number, x[failed], y[failed]) | style)
         if curves:
             yield curves_figure(title, x_title, f"change ({unit})", curves)
+
+
+def _steady_drift(time_s: np.ndarray, offset_s: np.ndarray) -> float:
+    """The clock's drift in s/s, where it would hide everything else in a plot; otherwise 0."""
+    present = np.isfinite(time_s) & np.isfinite(offset_s)
+    time_s, offset_s = time_s[present], offset_s[present]
+    if len(np.unique(time_s)) < 3:
+        return 0.0
+    drift = float(np.polyfit(time_s, offset_s, 1)[0])
+    return drift if np.std(offset_s) > 20 * np.std(offset_s - drift * time_s) else 0.0
 
 
 def _unwrapped(angles_deg: np.ndarray, true_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

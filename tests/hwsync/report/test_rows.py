@@ -65,7 +65,7 @@ def test_rates_phase_and_range_have_their_rows():
     }
     table = cells(rows.estimate_rows(estimate, truth))
     assert table["range"] == ["2.500000 m to A, uncertainty 0.020 mm"]
-    assert table["rate"] == ["+0.100 +0.000 -1.000 m/s", "", "+2.00000 ppm"]
+    assert table["rate"] == ["+0.100 +0.000 -1.000 m/s, clock +2.00000 ppm"]
     assert table["phase"] == ["+90.00 deg, uncertainty 0.30 deg, error 0.50 deg"]
 
 
