@@ -10,7 +10,7 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	scripts/install-driver-test-deps.sh .venv
 	command -v chromium >/dev/null || scripts/install-debian-packages.sh "the browser tests" chromium
-	$(BIN)/pytest -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # mypy does not follow setuptools' package-dir, so it checks a tree of links in the installed shape.
 lint: .venv/.installed-dev

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hwsync.api.init import init
     from hwsync.api.report import write_report
     from hwsync.api.run import run
+    from hwsync.drivers.doctor import Check
     from hwsync.model.beam import Beam
     from hwsync.model.errors import DeviceError, HwsyncError, InputError, StorageError
     from hwsync.model.planning import Accuracy, Bound
@@ -44,6 +45,7 @@ _MODULES = {
     "api.init": ("init",),
     "api.report": ("write_report",),
     "api.run": ("run",),
+    "drivers.doctor": ("Check",),
     "model.beam": ("Beam",),
     "model.errors": ("DeviceError", "HwsyncError", "InputError", "StorageError"),
     "model.planning": ("Accuracy", "Bound"),
@@ -57,6 +59,7 @@ __all__ = [
     "ApertureEstimate",
     "Beam",
     "Bound",
+    "Check",
     "DeviceError",
     "FileInfo",
     "HwsyncError",

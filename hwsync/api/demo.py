@@ -14,7 +14,7 @@ from hwsync.api.report import write_report
 from hwsync.api.results import Result, prepare_folder
 
 FILES = ("setup.toml", "raw.h5", "snapshots.h5", "results.h5", "report.html")
-_SNAPSHOTS = 6  # enough for the report's plots over time
+_SNAPSHOTS = 8  # enough for the report's plots over time
 
 
 def demo(

@@ -3,9 +3,9 @@
 import contextlib
 import difflib
 import importlib
-import importlib.util
 import io
 import logging
+import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -31,8 +31,7 @@ class Commands(click.Group):
     """Imports a command only when it is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        names = [name for section in SECTIONS.values() for name in section]
-        return [name for name in names if importlib.util.find_spec(_module(name))]
+        return [name for section in SECTIONS.values() for name in section]
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         names = self.list_commands(ctx)
@@ -42,28 +41,22 @@ class Commands(click.Group):
         return super().resolve_command(ctx, args)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
-            return None
-        return importlib.import_module(_module(cmd_name)).command
+        return _command(cmd_name) if cmd_name in self.list_commands(ctx) else None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, names in SECTIONS.items():
-            rows = [
-                (name.ljust(9), command.get_short_help_str(formatter.width - 14))
-                for name in names
-                if (command := self.get_command(ctx, name))
-            ]
-            if rows:
-                with formatter.section(title):
-                    formatter.write_dl(rows)
+            rows = [(name.ljust(9), _command(name).get_short_help_str(64)) for name in names]
+            with formatter.section(title):
+                formatter.write_dl(rows)
 
     def invoke(self, ctx: click.Context) -> Any:
         with _messages_on_standard_error(), _one_message():
             return super().invoke(ctx)
 
 
-def _module(name: str) -> str:
-    return "hwsync.cli.import_" if name == "import" else f"hwsync.cli.{name}"
+def _command(name: str) -> click.Command:
+    module = "import_" if name == "import" else name
+    return importlib.import_module(f"hwsync.cli.{module}").command
 
 
 @contextlib.contextmanager
@@ -132,6 +125,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name in a script that the terminal cannot encode must not cost the result.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Before NumPy loads: our matrices are small, and threads would only wait for each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Unwind as for Ctrl-C, so that transmitters stop and files close.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     cli(prog_name="hwsync")

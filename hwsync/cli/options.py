@@ -23,7 +23,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON inste
 room = click.option("--room", is_flag=True, help="Simulate walls that reflect, and a blocked link.")
 seed = click.option(
     "--seed",
-    type=click.IntRange(0, 2**63 - 1),
+    type=click.IntRange(min=0),
     default=0,
     metavar="N",
     help="Seed of the random numbers, 0 unless given. The same seed gives the same result.",

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import shlex
-import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -37,7 +36,7 @@ if TYPE_CHECKING:
 @options.as_json
 @click.option(
     "--seed",
-    type=click.IntRange(0, 2**63 - 1),
+    type=click.IntRange(min=0),
     metavar="N",
     help="For the estimator and, in place of the setup's seed, for simulated radios.",
 )
@@ -69,15 +68,10 @@ def command(setup: Path, output: Path | None, as_json: bool, **settings: Any) ->
 
 def _until_interrupted(results: Iterator["Result"]) -> Iterator["Result"]:
     """Ctrl-C ends a run in good order once it has a result. Before that it is an interruption."""
+    from hwsync.drivers.signals import deferred_signals
+
     results = itertools.chain([next(results)], results)
-    pressed: list[int] = []
     with contextlib.suppress(KeyboardInterrupt):
         for result in results:
-            # While the caller prints, Ctrl-C waits: it would leave half a table or document.
-            handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-            try:
+            with deferred_signals():  # while the caller prints, lest half a table be left
                 yield result
-            finally:
-                signal.signal(signal.SIGINT, handler)
-            if pressed:
-                return

@@ -27,7 +27,8 @@ STEPS = {
     "bound": "setup",
     "evaluate": "setup output",
 }
-TYPES = {"Setup", "SnapshotEstimate", "ApertureEstimate", "Beam", "Bound", "Accuracy", "FileInfo"}
+TYPES = {"Setup", "SnapshotEstimate", "ApertureEstimate"}
+TYPES |= {"Accuracy", "Beam", "Bound", "Check", "FileInfo"}
 ERRORS = {"HwsyncError", "InputError", "DeviceError", "StorageError"}
 
 

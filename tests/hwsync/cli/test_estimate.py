@@ -13,6 +13,7 @@ from hwsync.model.results import SnapshotEstimate
 from hwsync.recordings.result_file import ResultReader
 from hwsync.recordings.snapshot_file import SnapshotReader
 from tests.support import equations as eq
+from tests.support.estimates import level_nodes
 from tests.support.scenes import damage_snapshot, write_snapshots
 
 
@@ -63,10 +64,11 @@ def test_names_are_text_and_columns_line_up_in_wide_scripts(hwsync_cli, tmp_path
     assert "\n東京          ok " in table
 
 
-def test_noise_exits_with_3_and_gives_reasons(hwsync_cli, tmp_path):
-    result = hwsync_cli("estimate", write_snapshots(tmp_path / "noise.h5", snr_db=-80))
+def test_arrays_at_one_height_exit_with_3_and_give_reasons(hwsync_cli, tmp_path):
+    nodes = level_nodes(np.random.default_rng(0))
+    result = hwsync_cli("estimate", write_snapshots(tmp_path / "level.h5", nodes=nodes))
     assert result.exit_code == 3
-    assert result.stdout.count("reason") == 2
+    assert [result.stdout.count(row) for row in (" ambiguous ", " or   ", " reason ")] == [2, 2, 2]
 
 
 def test_the_result_does_not_depend_on_the_split(hwsync_cli, snapshots):
