@@ -1,108 +1,59 @@
 """Measuring a snapshot where a track expects the apertures, without searching for them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hwsync.estimator import states as st
 from hwsync.estimator.default import Analysis
-from hwsync.estimator.evidence import Evidence
-from hwsync.estimator.observations import Observation, observe
-from hwsync.estimator.paths import PathModel, Paths
-from hwsync.estimator.peak_factors import SIZE, PeakFactors, Sensors
-from hwsync.estimator.peaks import LinkPaths, batches
+from hwsync.estimator.evidence import Evidence, stands_out
+from hwsync.estimator.known_paths import KnownPaths
+from hwsync.estimator.observations import observe
+from hwsync.estimator.peaks import find_paths
 from hwsync.estimator.refinement import refine
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.verdict import Verdict
-from hwsync.estimator.wavefronts import Wavefront
 from hwsync.model.snapshot import Snapshot
 
 _MOST_INFLATION_GROWTH = 3.0
 _MARGIN_M = 0.3  # kept between a tracked aperture and the prior's bounds
 
-Pairs = frozenset[tuple[int, int]]
 
-
-@dataclass(frozen=True, eq=False)
 class Follower:
-    """What the last search learnt about the links, and needs no search while it stays true.
+    """Carries on from a full search, for as long as the links stay as that found them."""
 
-    Attributes:
-        unused: The links, as (rx, tx), in which it found no direct path; `blocked` are those of
-            them that held other paths.
-        inflation: How far the links disagreed beyond their noise.
-    """
-
-    wavefront: Wavefront
-    unused: Pairs
-    blocked: Pairs
-    inflation: float
-
-    @classmethod
-    def after(cls, search: Analysis) -> "Follower":
-        """Carry on from a full analysis."""
+    def __init__(self, search: Analysis) -> None:
         solution, evidence = search.solution, search.evidence
-        return cls(
-            solution.wavefront,
-            _pairs(evidence, ~solution.used),
-            _pairs(evidence, ~solution.used & evidence.has_peak),
-            solution.inflation,
-        )
+        self._paths = KnownPaths(search)
+        self._unused = _pairs(evidence, ~(solution.used & evidence.has_peak))
+        self._blocked = _pairs(evidence, ~solution.used & evidence.has_peak)
+        self._inflation = solution.inflation
 
-    def analyse(
-        self, scene: Scene, snapshot: Snapshot, states: np.ndarray, echoes: bool
-    ) -> Analysis:
-        """The solution nearest to `states`, shape (aperture, 13). It knows of no rivals.
-
-        Args:
-            echoes: Whether to look for the links' other paths, which is most of the work.
-        """
+    def analyse(self, scene: Scene, snapshot: Snapshot, states: np.ndarray) -> Analysis:
+        """The solution nearest to `states`, shape (aperture, 13). It knows of no rivals."""
         links = observe(scene, snapshot)
-        # A link without a timed delay has no place on the delay axis at which to look.
-        searched = echoes or not all(link.timed and link.core is None for link in links)
-        evidence = Evidence.of(links) if searched else self._blank_evidence(links)
-        solution = refine(scene, evidence, states, self.wavefront)
-        if not searched:
-            blocked = np.array([(k.rx, k.tx) in self.blocked for k in links], dtype=bool)
+        # An untimed link has no delay at which to look, and a wide one needs its middle's peak.
+        known = all(link.timed and link.core is None for link in links)
+        evidence = self._paths.evidence(links, states) if known else Evidence.of(links)
+        solution = refine(scene, evidence, states, self._paths.wavefront)
+        if known:
+            blocked = np.array([(k.rx, k.tx) in self._blocked for k in links], dtype=bool)
             evidence = replace(evidence, has_peak=solution.used | blocked)
         verdict = Verdict(scene, evidence, solution, states[None][:0], np.zeros(0))
-        return Analysis(scene, evidence, solution, verdict)
+        analysis = Analysis(scene, evidence, solution, verdict)
+        self._paths.remember(analysis)
+        return analysis
 
     def recognises(self, analysis: Analysis) -> bool:
-        """Whether the links fit as well as they did, and none has newly lost its direct path."""
+        """Whether the links fit as well as they did, and none has lost or gained a signal."""
         solution, evidence = analysis.solution, analysis.evidence
-        everyone_heard = np.isin(evidence.ends, evidence.ends[solution.used]).all(
-            where=analysis.scene.unknown[evidence.ends]
-        )
-        return (
-            bool(everyone_heard)
-            and _pairs(evidence, ~solution.used) <= self.unused
-            and solution.inflation < _MOST_INFLATION_GROWTH * self.inflation
-        )
-
-    def _blank_evidence(self, links: list[Observation]) -> Evidence:
-        """Links on which no path is fitted yet, so that refinement starts each on its sight line."""
-        fits = []
-        for numbers, batch in batches(dict(enumerate(links))):
-            model, count = PathModel(batch, self.wavefront.wideband), len(batch)
-            paths = Paths(
-                np.zeros((count, 1, len(model.spread_rad))), np.zeros((count, 1), complex)
-            )
-            left = np.array([link.energy for link in batch])
-            fits.append(
-                LinkPaths(numbers, model, paths, left, np.zeros(count), np.ones(count, dtype=bool))
-            )
-        count = len(links)
-        no_peaks = PeakFactors(
-            Sensors.of(links, self.wavefront.curved),
-            np.zeros((count, 1, SIZE)),
-            np.zeros((count, 1, SIZE, SIZE)),
-            np.zeros((count, 1)),
-            np.ones(count),
-            np.arange(count),
-        )
-        every = np.ones(count, dtype=bool)
-        return Evidence(links, fits, self.wavefront, no_peaks, no_peaks, every, every)
+        if solution.inflation > _MOST_INFLATION_GROWTH * self._inflation:
+            return False
+        unused = [evidence.links[number] for number in np.flatnonzero(~solution.used)]
+        if not {(link.rx, link.tx) for link in unused} <= self._unused:
+            return False
+        silent = [link for link in unused if (link.rx, link.tx) not in self._blocked]
+        return not any(stands_out(fit).any() for fit in find_paths(silent))
 
 
 def reaching(scene: Scene, states: np.ndarray, apertures: np.ndarray) -> Scene:
@@ -120,5 +71,5 @@ def reaching(scene: Scene, states: np.ndarray, apertures: np.ndarray) -> Scene:
     return replace(scene, low=low, high=high)
 
 
-def _pairs(evidence: Evidence, which: np.ndarray) -> Pairs:
-    return frozenset((rx, tx) for rx, tx in evidence.ends[which].tolist())
+def _pairs(evidence: Evidence, which: np.ndarray) -> set[tuple[int, int]]:
+    return {(rx, tx) for rx, tx in evidence.ends[which].tolist()}

@@ -70,15 +70,15 @@ class Motion:
         offsets, own = self.means[:, : self.axes], self.covariances[:, : self.axes, : self.axes]
         return np.einsum("m,mij->ij", self.weights, own) + offsets.T * self.weights @ offsets
 
-    def in_steps_of(self, length: float) -> "Motion":
-        """The same belief when a step is `length` times as long."""
-        if length == 1:
-            return self
-        scale = np.repeat([1, length, length**2], self.axes)
-        return Motion(self.weights, self.means * scale, self.covariances * np.outer(scale, scale))
+    def predicted(self, steps: float, stretch: float = 1.0) -> tuple["Motion", np.ndarray]:
+        """The belief `steps` later, and the reference's shift.
 
-    def predicted(self, steps: float) -> tuple["Motion", np.ndarray]:
-        """The belief `steps` later, and the reference's shift."""
+        From here on, a step is `stretch` times as long as it was.
+        """
+        if stretch != 1:
+            scale = np.repeat([1, stretch, stretch**2], self.axes)
+            covariances = self.covariances * np.outer(scale, scale)
+            return Motion(self.weights, self.means * scale, covariances).predicted(steps)
         switch, transition, noise, kick = _dynamics(steps, self.axes)
         shares = switch * self.weights
         weights = shares.sum(axis=1)

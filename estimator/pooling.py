@@ -55,7 +55,7 @@ class _History:
         """Take in a reading. Returns its clock times c, if it gives one to rely on."""
         if reading.estimate.status == "poor_fit":
             return None
-        names = [name for name in reading.given if not reading.rivals[name]]
+        names = reading.clear
         state = reading.state.copy()
         if reading.rivals.get("clock") and not reading.rivals.get("position") and wrap_m < np.inf:
             # Its wraps all give the same channels, so any will do as long as it stays the same.
@@ -145,9 +145,16 @@ class _Pool:
             if name in moved:
                 apertures[name] = _not_still(histories[name])
             elif "clock" in histories[name].changed and estimate.clock_offset_s is not None:
-                apertures[name] = _drifting(estimate, histories[name].trends["clock"], start_s)
+                apertures[name] = self._drifting(estimate, histories[name].trends["clock"])
                 notes.append(f"{name}: its clock drifts; the offset is that at the mean time.")
         return replace(result, apertures=apertures, notes=(*notes, *result.notes))
+
+    def _drifting(self, estimate: ApertureEstimate, clock: Trend) -> ApertureEstimate:
+        """The estimate with the clock's drift, and the uncertainty that comes with it."""
+        covariance = estimate.covariance.copy()
+        covariance[6, 6] += clock.extra_variance(self._mean_time) / SPEED_OF_LIGHT**2
+        drift = None if self._first.time_s is None else float(clock.line()[1][0] / SPEED_OF_LIGHT)
+        return replace(estimate, covariance=covariance, clock_drift_s_per_s=drift)
 
     def _empty_sum(self) -> LinkSum:
         return LinkSum(self._first.frequencies_hz, self._scene.carrier_hz)
@@ -181,11 +188,3 @@ def _not_still(history: _History) -> ApertureEstimate:
         " out and this is its last estimate alone. Use --track instead of --static."
     )
     return replace(history.latest, status="poor_fit", reason=reason)
-
-
-def _drifting(estimate: ApertureEstimate, trend: Trend, start_s: float | None) -> ApertureEstimate:
-    """The estimate with the clock's drift, and its wander about that line as uncertainty."""
-    covariance = estimate.covariance.copy()
-    covariance[6, 6] += trend.wander / SPEED_OF_LIGHT**2
-    drift = None if start_s is None else float(trend.line()[1][0] / SPEED_OF_LIGHT)
-    return replace(estimate, covariance=covariance, clock_drift_s_per_s=drift)

@@ -34,24 +34,17 @@ class Track:
 
     Attributes:
         state: Shape (13,). A quantity without a filter has its last value.
-        quantities: The unknown ones, each with its columns in a step.
     """
 
     def __init__(self, scene: Scene, aperture: int) -> None:
-        self.scene, self.aperture = scene, aperture
         self.state = scene.given[aperture].copy()
-        self.quantities = quantities_of(scene, aperture)
-        self._blocks = {name: np.ix_(own, own) for name, own in self.quantities.items()}
+        self._scene, self._aperture = scene, aperture
+        self._columns = quantities_of(scene, aperture)
+        self._blocks = {name: np.ix_(own, own) for name, own in self._columns.items()}
         self._motions: dict[str, Motion] = {}
-        self._fresh: set[str] = set()
+        self._fresh: set[str] = set()  # read once only, so without a rate
         self._doubted: set[str] = set()
         self._lasting = np.zeros((st.STEP_SIZE, st.STEP_SIZE))  # error that no averaging removes
-
-    def holds(self, quantity: str) -> bool:
-        """Whether a quantity is known, or predicted well enough to be looked for in one place."""
-        if quantity not in self._motions:
-            return quantity not in self.quantities
-        return bool(self._motions[quantity].covariance.trace() < _NARROW**2)
 
     @property
     def started(self) -> bool:
@@ -61,95 +54,95 @@ class Track:
     @property
     def needs_search(self) -> bool:
         """Whether its links could fit best somewhere else than near the prediction."""
-        return bool(self._doubted) or not all(map(self.holds, ["position", *self._motions]))
+        return bool(self._doubted) or not all(map(self._is_narrow, self._motions))
 
     def predict(self, steps: float, stretch: float) -> None:
         """Move on by `steps`, after making a step `stretch` times as long."""
         shift = np.zeros(st.STEP_SIZE)
         for name, motion in self._motions.items():
-            stretched = motion.in_steps_of(stretch)
-            self._motions[name], shift[self.quantities[name]] = stretched.predicted(steps)
+            self._motions[name], shift[self._columns[name]] = motion.predicted(steps, stretch)
         self.state = st.advanced(self.state, shift)
 
     def agrees_with(self, reading: Reading) -> bool:
-        """Whether a reading is as predicted, and says nothing about what is not tracked."""
-        return all(self._expects(name, reading.offset, reading) for name in reading.given)
+        """Whether a reading is as predicted, and gives no quantity that is not followed."""
+        return (
+            reading.estimate.status != "poor_fit"
+            and self._motions.keys() >= set(reading.given)
+            and all(self._expects(name, reading.offset, reading) for name in self._motions)
+        )
 
     def update(
-        self, reading: Reading, lasting_share: float, step_s: float | None
+        self, reading: Reading, agreed: bool, lasting_share: float, step_s: float | None
     ) -> tuple[ApertureEstimate, list[str]]:
         """Take in a snapshot's reading. Returns the filtered estimate, and notes for the user.
 
         Args:
+            agreed: Whether `agrees_with` has already passed the reading.
             lasting_share: The part of the reading's variance that the next snapshots will repeat.
             step_s: The length of a step; None when it is not known.
         """
         if reading.estimate.status == "poor_fit":
-            self._doubted = set(self.quantities)
+            self._doubted = set(self._columns)
             return reading.estimate, []
-        offset = reading.offset
-        clear = [name for name in reading.given if not reading.rivals[name]]
-        jumped = [n for n in clear if n in self._motions and not self._expects(n, offset, reading)]
-        measured, predicted = list(clear), []
-        for name in [name for name in self._motions if name not in clear]:
+        surprises = [
+            name
+            for name in self._motions
+            if not (agreed or self._expects(name, reading.offset, reading))
+        ]
+        jumped = [name for name in surprises if name in reading.clear]
+        skipped = []
+        for name in [name for name in self._motions if name not in reading.clear]:
+            rival_fits = any(
+                self._expects(name, at, reading) for at in reading.rivals.get(name, ())
+            )
             # After a jump, the past says nothing about the aperture's other quantities either.
-            trusted = self.holds(name) and not jumped
-            fitting = self._fitting_solutions(name, reading) if trusted else []
-            if fitting == [0]:
-                measured.append(name)
-            elif trusted and (fitting or name not in reading.given):
-                predicted.append(name)
-            else:
+            if jumped or not self._is_narrow(name) or (name in surprises and not rival_fits):
                 del self._motions[name]
-        self._doubted = set(reading.given) - set(self._motions) - set(clear)
+            elif rival_fits:
+                skipped.append(name)
+        bridged = [name for name in self._motions if name in skipped or name not in reading.given]
 
-        covariance = self._absorb(reading, measured, jumped, lasting_share)
-        notes = [self._jump_note(name, offset) for name in jumped]
-        if predicted:
+        covariance = self._absorb(reading, jumped, skipped, lasting_share)
+        self._doubted = set(reading.given) - self._motions.keys()
+        notes = [self._jump_note(name, reading.offset) for name in jumped]
+        if bridged:
             notes.append(
-                f"{self.scene.names[self.aperture]}: this snapshot does not fix its"
-                f" {' or '.join(predicted)}; the estimate is predicted from earlier ones."
+                f"{self._scene.names[self._aperture]}: this snapshot does not fix its"
+                f" {' or '.join(bridged)}; the estimate rests on earlier ones."
             )
         return self._estimate(reading, covariance, step_s), notes
 
-    def _expects(self, name: str, offset: np.ndarray, reading: Reading) -> bool:
-        columns, covariance = self.quantities[name], reading.covariance[self._blocks[name]]
-        return name in self._motions and self._motions[name].expects(offset[columns], covariance)
+    def _is_narrow(self, name: str) -> bool:
+        return bool(self._motions[name].covariance.trace() < _NARROW**2)
 
-    def _fitting_solutions(self, name: str, reading: Reading) -> list[int]:
-        """Which solutions for a quantity the track could lead to: 0 is the reported one."""
-        if name not in reading.given:
-            return []
-        offsets = [reading.offset, *reading.rivals[name]]
-        return [n for n, offset in enumerate(offsets) if self._expects(name, offset, reading)]
+    def _expects(self, name: str, offset: np.ndarray, reading: Reading) -> bool:
+        noise = reading.covariance[self._blocks[name]]
+        return self._motions[name].expects(offset[self._columns[name]], noise)
 
     def _absorb(
-        self,
-        reading: Reading,
-        measured: list[str],
-        jumped: list[str],
-        lasting_share: float,
+        self, reading: Reading, jumped: list[str], skipped: list[str], lasting_share: float
     ) -> np.ndarray:
-        """Update the filters of the measured quantities. Returns the covariance to report."""
-        shift, gain = reading.offset.copy(), np.eye(st.STEP_SIZE)
-        share = np.zeros(st.STEP_SIZE)
-        for name in self._motions.keys() - measured:
-            shift[self.quantities[name]] = gain[self.quantities[name]] = 0
-        for name in measured:
-            columns, motion = self.quantities[name], self._motions.get(name)
-            block = self._blocks[name]
+        """Start and update the filters. Returns the covariance to report."""
+        shift, gain, share = reading.offset.copy(), np.eye(st.STEP_SIZE), np.zeros(st.STEP_SIZE)
+        clear = reading.clear
+        for name, columns in self._columns.items():
+            block, motion = self._blocks[name], self._motions.get(name)
             noise = reading.covariance[block]
-            if motion is None or name in jumped:
-                rate = motion.rate if motion else 0.0
-                self._motions[name] = Motion.starting(noise, rate, _FASTEST.get(name, 0.0))
-                self._fresh.add(name)
-            else:
+            if name in skipped:
+                shift[columns] = gain[block] = 0
+                continue
+            if motion and name not in jumped:
                 self._motions[name], shift[columns], gain[block] = motion.updated(
                     shift[columns], noise
                 )
                 self._fresh.discard(name)
-            self._lasting[block], share[columns] = lasting_share * noise, lasting_share
-        self.state = st.advanced(self.state, shift * self.scene.free[self.aperture])
+            elif name in clear:
+                rate = motion.rate if motion else 0.0
+                self._motions[name] = Motion.starting(noise, rate, _FASTEST.get(name, 0.0))
+                self._fresh.add(name)
+            if name in reading.given:
+                self._lasting[block], share[columns] = lasting_share * noise, lasting_share
+        self.state = st.advanced(self.state, shift * self._scene.free[self._aperture])
 
         # Between quantities only this snapshot's errors count as correlated, and the lasting ones.
         passing = gain @ reading.covariance @ gain.T
@@ -161,22 +154,19 @@ class Track:
 
     def _jump_note(self, name: str, offset: np.ndarray) -> str:
         scale, unit = _JUMP_UNITS[name]
-        size = scale * np.linalg.norm(offset[self.quantities[name]])
+        size = scale * np.linalg.norm(offset[self._columns[name]])
         return (
-            f"{self.scene.names[self.aperture]}: its {name} jumped by {size:.3g} {unit};"
+            f"{self._scene.names[self._aperture]}: its {name} jumped by {size:.3g} {unit};"
             " the track of it starts afresh."
         )
 
     def _estimate(
         self, reading: Reading, covariance: np.ndarray, step_s: float | None
     ) -> ApertureEstimate:
-        single = reading.estimate
-        open_ = tuple(
-            n for n in self.quantities if n not in self._motions and n not in reading.given
-        )
-        marginal = Marginal(self.scene, self.aperture, covariance, open_)
-        status: Status = "undetermined" if open_ else "ambiguous" if self._doubted else "ok"
-        estimate = marginal.estimate(
+        single, known = reading.estimate, self._motions.keys() | self._doubted
+        undetermined = tuple(name for name in self._columns if name not in known)
+        status: Status = "undetermined" if undetermined else "ambiguous" if self._doubted else "ok"
+        estimate = Marginal(self._scene, self._aperture, covariance, undetermined).estimate(
             self.state,
             status,
             None if status == "ok" else single.reason,
@@ -184,11 +174,11 @@ class Track:
         )
         if step_s is None:
             return estimate
-        rates, moving = np.zeros(st.STEP_SIZE), self._motions.keys() - self._fresh
-        for name in moving:
-            rates[self.quantities[name]] = self._motions[name].rate / step_s
+        rates, timed = np.zeros(st.STEP_SIZE), self._motions.keys() - self._fresh
+        for name in timed:
+            rates[self._columns[name]] = self._motions[name].rate / step_s
         return replace(
             estimate,
-            velocity_m_per_s=rates[st.STEP_POSITION] if "position" in moving else None,
-            clock_drift_s_per_s=float(rates[6] / SPEED_OF_LIGHT) if "clock" in moving else None,
+            velocity_m_per_s=rates[st.STEP_POSITION] if "position" in timed else None,
+            clock_drift_s_per_s=float(rates[6] / SPEED_OF_LIGHT) if "clock" in timed else None,
         )

@@ -9,7 +9,7 @@ import numpy as np
 from hwsync.estimator.default import Analysis, analyse
 from hwsync.estimator.following import Follower, reaching
 from hwsync.estimator.lasting_errors import LastingErrors
-from hwsync.estimator.readings import Reading
+from hwsync.estimator.readings import Reading, readings_of
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.track import Track
 from hwsync.estimator.verdict import RIVAL_GAP
@@ -18,7 +18,6 @@ from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
 
 _SEARCH_EVERY = 64  # snapshots, so that faint echoes and better solutions do not go unseen
-_ECHO_MEMORY = 4  # snapshots without an echo after which the links count as clean
 _LONGEST_GAP = 200.0  # steps
 _NO_TIMES = (
     "The snapshots have no times, so they are taken as evenly spaced and no velocity or clock"
@@ -38,6 +37,7 @@ class Tracker:
         self.scene = Scene.of(setup)
         self.alone = SnapshotEstimate({})
         self.readings: dict[int, Reading] = {}
+        self._agreed = False
         self._restart()
 
     def _restart(self) -> None:
@@ -46,7 +46,7 @@ class Tracker:
         }
         self._lasting = LastingErrors(len(self.scene.names))
         self._follower: Follower | None = None
-        self._since_search = self._since_echo = _ECHO_MEMORY
+        self._since_search = 0
         self._time_s: float | None = None
         self._intervals_s: deque[float] = deque(maxlen=31)
 
@@ -54,10 +54,11 @@ class Tracker:
         """The estimate at the next snapshot's time."""
         notes = self._advance(snapshot.time_s)
         analysis = self._measure(snapshot, rng)
-        self._since_echo = 0 if _has_echoes(analysis) else self._since_echo + 1
         shares, apertures = self._lasting.shares(analysis), {}
         for number, track in self._tracks.items():
-            estimate, remarks = track.update(self.readings[number], shares[number], self._step_s)
+            estimate, remarks = track.update(
+                self.readings[number], self._agreed, shares[number], self._step_s
+            )
             apertures[self.scene.names[number]] = estimate
             notes += remarks
         return replace(self.alone, apertures=apertures, notes=(*self.alone.notes, *notes))
@@ -97,40 +98,31 @@ class Tracker:
         as_predicted = False
         self._since_search += 1
         if self._follower and not lost:
-            near = self._follower.analyse(scene, snapshot, states, self._since_echo < _ECHO_MEMORY)
-            as_predicted = self._read(near, snapshot)
+            near = self._follower.analyse(scene, snapshot, states)
+            as_predicted = self._read(near, snapshot, states)
             due = self._since_search >= _SEARCH_EVERY and len(near.evidence.links)
             if as_predicted and self._follower.recognises(near) and not due:
                 return near
 
         search = analyse(scene, snapshot, rng)
-        self._follower, self._since_search = Follower.after(search), 0
+        self._follower, self._since_search = Follower(search), 0
         if as_predicted:
             # The track breaks a tie, and outlasts a search that fails in the noise.
-            near = self._follower.analyse(scene, snapshot, states, _has_echoes(search))
-            if _fit(near) > _fit(search) - RIVAL_GAP and self._read(near, snapshot):
+            near = self._follower.analyse(scene, snapshot, states)
+            if _fit(near) > _fit(search) - RIVAL_GAP and self._read(near, snapshot, states):
                 return near
-        self._read(search, snapshot)
+        self._read(search, snapshot, states)
         return search
 
-    def _read(self, analysis: Analysis, snapshot: Snapshot) -> bool:
+    def _read(self, analysis: Analysis, snapshot: Snapshot, expected: np.ndarray) -> bool:
         """Take the readings from an analysis. Returns whether all are what the tracks expect."""
         self.alone = analysis.report(snapshot)
-        self.readings = {
-            n: Reading.of(self.alone.apertures[self.scene.names[n]], track.quantities, track.state)
-            for n, track in self._tracks.items()
-        }
-        return all(
-            reading.estimate.status != "poor_fit" and self._tracks[n].agrees_with(reading)
-            for n, reading in self.readings.items()
-        )
+        self.readings = readings_of(analysis, self.alone, expected)
+        self._agreed = all(self._tracks[n].agrees_with(r) for n, r in self.readings.items())
+        return self._agreed
 
 
 def _fit(analysis: Analysis) -> float:
     """The log-likelihood of the direct paths, less what their disagreement costs."""
     solution = analysis.solution
     return float((solution.direct.log_likelihood - solution.misfit / 2)[solution.used].sum())
-
-
-def _has_echoes(analysis: Analysis) -> bool:
-    return bool((analysis.solution.direct.paths[analysis.solution.used] > 1).any())

@@ -50,9 +50,13 @@ class Trend:
         value, rate = np.split(np.linalg.lstsq(self._factor[:-1, :-1], self._factor[:-1, -1])[0], 2)
         return value, rate
 
-    @property
-    def wander(self) -> float:
-        """The mean square by which the true values stray from the line, beyond chance."""
-        freedom = self._axes * (self.count - 2)
+    def extra_variance(self, time: float) -> float:
+        """What the line's value at a time is less sure by than the mean, summed over the axes.
+
+        That is its slope's error, and the values' wander about it beyond chance.
+        """
+        axes, freedom = self._axes, self._axes * (self.count - 2)
+        spreads = np.linalg.pinv(self._factor[:-1, :-1])
+        from_slope = spreads[:axes, axes:] + time * spreads[axes:, axes:]
         excess = self._factor[-1, -1] ** 2 - chdtri(freedom, 0.01) if freedom > 0 else 0.0
-        return float(max(excess, 0.0) / (self._axes * self._weight))
+        return float((from_slope**2).sum() + max(excess, 0.0) / (axes * self._weight))

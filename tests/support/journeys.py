@@ -102,7 +102,8 @@ class Score:
 
     @property
     def rms(self):
-        return np.sqrt(np.nanmean(self.sizes**2, axis=(0, 1)))
+        """Over the estimates that are ok."""
+        return np.sqrt(np.nanmean(self.sizes[self.ok] ** 2, axis=0))
 
     @property
     def coverage(self):
