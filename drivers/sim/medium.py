@@ -78,6 +78,8 @@ class Medium:
     def levels(self, port: Port) -> tuple[float, np.ndarray]:
         """Path gain, and RMS noise by channel, that give the SNR of `[simulation]`."""
         snr_db = self.scene.simulation.snr_db
+        if self.scene.reference == "cable":
+            snr_db = max(snr_db, -20)  # or the gain that suits the air's noise would lose the pilot
         noise = 10 ** (-snr_db / 20) / math.sqrt(self.plan.noise_gain)
         gain = LEVEL / math.hypot(math.sqrt(self.channels) * self.plan.rms, noise)
         cabled = (port.wiring[port.state] == port.elements) | (self.scene.reference == "cable")

@@ -188,10 +188,17 @@ def test_an_untimed_radio_gives_angles_only(keys):
 
 
 def test_a_link_without_a_pilot_is_invalid_and_the_others_stand():
-    snapshot, _ = measure(truth=FREE, simulation={"blocked": [["A1", "B3"]]})
+    snapshot, _ = measure(
+        truth=FREE, capture={"search_s": 60e-6}, simulation={"blocked": [["A1", "B3"]]}
+    )
     invalid = {(link.rx, link.tx, link.flags) for link in snapshot.links if not link.valid}
     assert invalid == {("A1", "B3", ("no_pilot",)), ("B3", "A1", ("no_pilot",))}
     assert snapshot.phase_fault is None
+
+
+def test_pure_noise_gives_no_valid_link():
+    snapshot, _ = measure(small_nodes(2), capture={"search_s": 60e-6}, simulation={"snr_db": -80})
+    assert [(link.valid, link.flags) for link in snapshot.links] == [(False, ("no_pilot",))] * 2
 
 
 def test_without_a_reference_the_chains_stay_in_and_that_is_said(caplog):
