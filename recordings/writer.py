@@ -236,10 +236,12 @@ class _Growing:
 def drafted(file: io.FileIO, change: Change) -> Draft:
     """What `change` makes of an HDF5 file, or of an empty one. The file stays as it is."""
     draft = Draft(file)
-    mode = "r+" if draft.seek(0, os.SEEK_END) else "w"
+    # Kept together, the structure that all snapshots need is a smaller target for damage.
+    new = {"mode": "w", "meta_block_size": 2**14}
+    options = {"mode": "r+"} if draft.seek(0, os.SEEK_END) else new
     with (
         _signals_deferred(),
-        h5py.File(draft, mode, libver=hdf5.LIBRARY_VERSIONS, rdcc_nbytes=0) as root,
+        h5py.File(draft, libver=hdf5.LIBRARY_VERSIONS, rdcc_nbytes=0, **options) as root,
     ):
         change(root)
     return draft

@@ -152,7 +152,8 @@ def channel_arrays(count=3):
 def assert_same(found, expected):
     assert type(found) is type(expected) or isinstance(expected, np.generic), (found, expected)
     if dataclasses.is_dataclass(expected):
-        assert_same(vars(found), vars(expected))
+        for field in dataclasses.fields(expected):
+            assert_same(getattr(found, field.name), getattr(expected, field.name))
     elif isinstance(expected, dict):
         assert found.keys() == expected.keys()
         for key in expected:

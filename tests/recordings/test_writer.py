@@ -105,7 +105,7 @@ with SnapshotWriter(sys.argv[1], SETUP, durable=True) as writer:
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT, "size limit"])
 def test_a_real_process_can_be_read_meanwhile_and_ended_anyhow(tmp_path, ending):
-    path, limit = tmp_path / "s.h5", 30_000 if ending == "size limit" else 2**24
+    path, limit = tmp_path / "s.h5", 45_000 if ending == "size limit" else 2**24
     command = [sys.executable, "-c", RECORD, path, str(limit)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=ROOT, **pipes) as process:
