@@ -155,7 +155,7 @@ def score(trials: Iterator[Trial]) -> Iterator[str]:
     yield f"truth in the 95% region: {np.mean(np.array(tails)[ok] > 0.05):.1%} of ok"
     if limits:
         ratios = np.array(sizes) / limits
-        yield f"RMS error / bound {np.sqrt(np.mean(ratios**2, axis=0)).round(3)}"
+        yield f"RMS error / bound, of ok {np.sqrt(np.mean(ratios[ok] ** 2, axis=0)).round(3)}"
         yield f"worst ok error / bound {ratios[ok].max(axis=0).round(2)}"
     if named:
         yield f"exactly the blocked links named: {np.mean(named):.1%}"

@@ -21,6 +21,7 @@ from hwsync.estimator.solver import Problem
 _FEW_MODES = 4
 _MOST_LOOSE = 6  # apertures that are not yet rigid, and so move along with the one being placed
 _LOOSE_SPREAD = 0.2  # m or rad
+_PATTERN_WEIGHT = 0.35  # tempered like the links, or an array that faces away would be lost
 _PRIOR_EDGE_M = 0.05  # how softly the prior ends while the states are still rough
 
 
@@ -29,22 +30,22 @@ class Effort:
     """How hard to search.
 
     Attributes:
-        proposals: Drawn in an update, and `per_mode` more for each mode already held.
+        proposals: Drawn in an update for each of the best few modes already held.
         survivors: Kept by resampling, and moved.
         margin: How much worse than the best a mode may fit and still be carried.
         anneals_weak_links: Whether one link without a peak is reason enough to anneal.
     """
 
     proposals: int
-    per_mode: int
     survivors: int
     modes: int
     margin: float
     anneals_weak_links: bool
 
 
-QUICK = Effort(384, 48, 16, 32, 14.0, anneals_weak_links=False)
-THOROUGH = Effort(2048, 64, 96, 64, 40.0, anneals_weak_links=True)
+QUICK = Effort(320, 16, 32, 14.0, anneals_weak_links=False)
+THOROUGH = Effort(640, 96, 64, 40.0, anneals_weak_links=True)
+_SPARE_PROPOSALS = 48  # for each further mode
 _ANNEALED = 4096
 
 
@@ -74,12 +75,13 @@ class Belief:
     def propagate(self) -> None:
         """Place every aperture, then update again those whose first update could miss a mode.
 
-        These have since gained neighbours, or shared their proposals among many held modes.
+        A first update is taken as complete if it shared its proposals among few modes, chose among
+        no echoes, and left the aperture rigid.
         """
         ends, scene = self.evidence.ends, self.scene
         strength = np.where(self.evidence.has_peak, 1.0, 0.01)
         surveyed = ~scene.free[:, st.STEP_POSITION].any(axis=1)
-        links_then = {}
+        unsure = []
         while not self._placed.all():
             heard = strength[:, None] * self._placed[ends[:, ::-1]]
             support = np.bincount(ends.ravel(), heard.ravel(), len(surveyed))
@@ -88,18 +90,33 @@ class Belief:
             aperture = int(np.where(self._placed, -1, priority).argmax())
             crowded = len(self.cost) > _FEW_MODES
             self._update(aperture)
-            links_then[aperture] = 0 if crowded else len(self._links_of([aperture]))
-        for aperture, count in links_then.items():
-            if len(self._links_of([aperture])) > count:
+            simple = not (crowded or self._loose or self._has_echoes(self._links_of([aperture])))
+            if self.effort is THOROUGH or not simple:
+                unsure.append((aperture, 0 if crowded else len(self._links_of([aperture]))))
+        for aperture, links_then in unsure:
+            if len(self._links_of([aperture])) > links_then:
                 self._keep(self.states, self.cost, self._link_cost, QUICK.margin)
                 self._update(aperture)
+        # A mode that the proposals missed shows as links that fit nothing: try their ends again.
+        missed = self._missed_links()
+        suspects = np.bincount(ends[missed].ravel(), minlength=len(surveyed)) * scene.unknown
+        for aperture in np.argsort(-suspects)[
+            : np.count_nonzero(suspects) * (self.effort is QUICK)
+        ]:
+            if not self._has_echoes(missed) and (ends[self._missed_links()] == aperture).any():
+                self._update(aperture)
+
+    def _missed_links(self) -> np.ndarray:
+        return np.flatnonzero(self.evidence.by_peak & (self._link_cost[0] >= BLOCKED_COST))
+
+    def _has_echoes(self, numbers: np.ndarray) -> bool:
+        return bool(np.isfinite(self.evidence.sharp.penalty[numbers, 1:]).any())
 
     def leaves_links_unexplained(self) -> bool:
         """Whether the best particle misses a link's peaks, or leaves weak links to chance."""
         by_peak, ends = self.evidence.by_peak, self.evidence.ends
         weak = ~self.evidence.has_peak & np.isin(ends, self._loose).any(axis=1)
-        missed = self._link_cost[0, by_peak] >= BLOCKED_COST
-        return bool(missed.any() or (weak.any() and by_peak.any()))
+        return bool(len(self._missed_links()) or (weak.any() and by_peak.any()))
 
     def absorb(self, other: "Belief") -> None:
         """Add the modes that another search of the same evidence found."""
@@ -178,7 +195,8 @@ class Belief:
     ) -> np.ndarray:
         outside = self.scene.outside_m(states[:, slot[apertures]], apertures) / _PRIOR_EDGE_M
         heard = self.evidence.ends[numbers[self.evidence.has_peak[numbers]]]
-        return (outside**2).sum(axis=(1, 2)) / 2 + self.scene.behind_cost(states, heard, slot)
+        behind = self.scene.behind_cost(states, heard, slot)
+        return (outside**2).sum(axis=(1, 2)) / 2 + _PATTERN_WEIGHT * behind
 
     def _resampled_proposals(
         self, aperture: int, involved: np.ndarray, slot: np.ndarray
@@ -192,11 +210,14 @@ class Belief:
         wide = any(evidence.links[number].core for number in numbers[by_entry])
         annealed = by_entry.any() and (by_entry.all() or wide or effort.anneals_weak_links)
 
-        echoes = np.isfinite(evidence.sharp.penalty[numbers, 1:]).any()
-        count = (effort.proposals + effort.per_mode * len(self.cost)) * (3 if echoes else 1)
-        # Every held mode gets proposals; the best gets more.
-        parents = np.arange(max(count, _ANNEALED * annealed))
-        parents = np.where(parents < effort.proposals, 0, parents % len(self.cost))
+        echoes = self._has_echoes(numbers)
+        low, high = scene.search_box_m
+        # A larger prior holds more wraps, among which the proposals are shared.
+        doubt = max(np.log2(np.linalg.norm(high[aperture] - low[aperture]) + 1) - 2, 1)
+        ranks = np.arange(len(self.cost))
+        shares = np.where(ranks < _FEW_MODES, effort.proposals, _SPARE_PROPOSALS) * doubt
+        shares *= max(3 if echoes else 1, annealed * _ANNEALED / shares.sum())
+        parents = np.repeat(ranks, shares.astype(int))
         particles = self.states[:, involved][parents]
         proposer = Proposer(scene, slot, evidence.wavefront.curved, rng)
         proposer.redraw(particles, aperture, self._sightings_of(aperture))
@@ -224,7 +245,7 @@ class Belief:
         log_weight = (
             evidence.tempered(numbers, particles, slot).sum(axis=1)
             - parent_cost[parents]
-            - scene.behind_cost(particles, evidence.ends[numbers], slot)
+            - _PATTERN_WEIGHT * scene.behind_cost(particles, evidence.ends[numbers], slot)
             - 20 * outside_m[near]
         )
         # Gumbel noise and the top ranks: resampling without replacement, so no mode is drawn twice.

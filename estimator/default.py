@@ -51,11 +51,12 @@ def analyse(scene: Scene, snapshot: Snapshot, rng: np.random.Generator) -> Analy
     evidence = Evidence.of(observe(scene, snapshot))
     belief = Belief(scene, evidence, QUICK, rng)
     belief.propagate()
-    if belief.leaves_links_unexplained():
+    ranking = Ranking.of(scene, evidence, belief.states, belief.cost)
+    if belief.leaves_links_unexplained() or ranking.strained[ranking.gaps().argmin()]:
         quick, belief = belief, Belief(scene, evidence, THOROUGH, rng)
         belief.propagate()
         belief.absorb(quick)
-    ranking = Ranking.of(scene, evidence, belief.states, belief.cost)
+        ranking = Ranking.of(scene, evidence, belief.states, belief.cost)
     best = ranking.gaps().argmin()
     solution = refine(scene, evidence, ranking.modes[best])
     gaps = ranking.gaps(solution.inflation)

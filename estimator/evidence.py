@@ -170,7 +170,7 @@ def _enter_guesses(fit: LinkPaths, faint: np.ndarray, sharp: PeakFactors) -> Non
         model, numbers = fit.model, fit.numbers[faint]
         residuals = model.residuals(fit.paths[faint], np.flatnonzero(faint))
         cells = strongest_cells(model, residuals, _CANDIDATES - 1)
-        place = np.ix_(numbers, np.arange(1, _CANDIDATES), padded_columns(model.links[0]))
+        place = np.ix_(numbers, 1 + np.arange(_CANDIDATES - 1), padded_columns(model.links[0]))
         sharp.candidates[place] = cells.parameters
         sharp.penalty[numbers, 1:] = np.where(cells.present, 3.0, np.inf)
 

@@ -33,7 +33,8 @@ class Antenna:
     two axes and cannot tell front from back, a line has one and a single element none.
 
     Attributes:
-        elements_m: Local positions, shape (element, 3), with their mean `centre_m`.
+        elements_m: Local positions, shape (element, 3), with their mean `centre_m`, and
+            `radius_m` from there to the farthest.
         axes: Orthonormal rows that span the layout, shape (rank, 3).
         coordinates_m: The centred elements along the axes, shape (element, rank).
         spread_rad: RMS phase across the layout per unit of each cosine, shape (rank,).
@@ -48,10 +49,12 @@ class Antenna:
         spread = self.wavenumber * np.sqrt(np.abs(variance))
         # An axis with a small fraction of a radian across it is left to the exact wavefront.
         spanned = spread > max(min(0.3, 0.25 * spread.max()), 1e-3)
-        self.axes = axes.T[spanned]
+        self.axes, self._blind_axes = axes.T[spanned], axes.T[~spanned]
         self.rank = len(self.axes)
         self.spread_rad = spread[spanned]
         self.coordinates_m = centred @ self.axes.T
+        self.radius_m = float(np.linalg.norm(centred, axis=1).max())
+        self.off_centre = bool(np.abs(self.centre_m).max() > 1e-9)
 
     def response(self, cosines: np.ndarray) -> np.ndarray:
         """Element factors at the carrier, shape (direction, element)."""
@@ -102,17 +105,20 @@ class Antenna:
             remainder = remainder - np.outer(remainder @ unit, unit)
         return np.array(chosen)
 
-    def draw_directions(self, cosines: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Local unit vectors, shape (count, 3), drawn from all that give these cosines."""
+    def draw_directions(
+        self, cosines: np.ndarray, picks: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Local unit vectors, shape (pick, 3), drawn from all that give `cosines[picks]`."""
         options = cosines[:, None] + self.aliases
-        size = np.einsum("nak,nak->na", options, options)
-        pick = np.argmin(np.maximum(size, 1.15) + 0.01 * rng.random(size.shape), axis=1)
-        rows = np.arange(len(cosines))
-        direction = options[rows, pick] @ self.axes
+        size = (options**2).sum(axis=2)
+        possible = np.maximum((size < 1.15).sum(axis=1), 1)
+        alias = size.argsort(axis=1)[picks, (rng.random(len(picks)) * possible[picks]).astype(int)]
+        direction = (options @ self.axes)[picks, alias]
         if self.rank < 3:
-            unseen = rng.standard_normal((len(rows), 3)) @ (np.eye(3) - self.axes.T @ self.axes)
-            missing = np.maximum(1 - size[rows, pick], 1e-4)
-            direction += unseen * np.sqrt(missing / np.einsum("ni,ni->n", unseen, unseen))[:, None]
+            unseen = rng.standard_normal((len(picks), 3 - self.rank))
+            missing = np.maximum(1 - size, 1e-4)[picks, alias]
+            unseen *= np.sqrt(missing / np.einsum("ni,ni->n", unseen, unseen))[:, None]
+            direction += unseen @ self._blind_axes
         return direction / np.sqrt(np.einsum("ni,ni->n", direction, direction) + 1e-30)[:, None]
 
 

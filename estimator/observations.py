@@ -85,7 +85,7 @@ class Observation:
         """
         ends = []
         for states, antenna in (rx_states, self.rx_antenna), (tx_states, self.tx_antenna):
-            if between_centres and np.abs(antenna.centre_m).max() > 1e-9:
+            if between_centres and antenna.off_centre:
                 states = states.copy()
                 states[..., st.POSITION] += st.rotation_of(states) @ antenna.centre_m
             ends.append(states)
@@ -103,7 +103,7 @@ def observe(scene: Scene, snapshot: Snapshot) -> list[Observation]:
     for link in snapshot.links:
         rx, tx = index[link.rx], index[link.tx]
         usable = link.valid and rx != tx and (unknown[rx] or unknown[tx])
-        if usable and np.nan_to_num(link.channel, posinf=0, neginf=0).any():
+        if usable and (np.isfinite(link.channel) & (link.channel != 0)).any():
             observations.append(_observation(scene, snapshot.frequencies_hz, link, rx, tx))
     return observations
 
@@ -116,18 +116,16 @@ def _observation(
     tx: int,
 ) -> Observation:
     channel, rx_elements_m, tx_elements_m = link.channel, scene.elements_m[rx], scene.elements_m[tx]
-    measured: np.ndarray | None = np.isfinite(channel)
-    if measured is not None and measured.all():
-        measured = None
-    if measured is not None:
+    measured = np.isfinite(channel)
+    if not measured.all():
         bins, rows, columns = (measured.any(axis=axes) for axes in ((1, 2), (0, 2), (0, 1)))
         live = np.ix_(bins, rows, columns)
         channel, measured = np.where(measured, channel, 0)[live], measured[live]
         frequencies_hz = frequencies_hz[bins]
         rx_elements_m, tx_elements_m = rx_elements_m[rows], tx_elements_m[columns]
     # Two steps, because squares of an arbitrary scale may leave the floating-point range.
-    channel = (channel / np.abs(channel).max()).astype(np.complex64)
-    channel /= np.sqrt(np.vdot(channel, channel).real / channel.size)
+    channel = (channel * (1 / float(np.abs(channel).max()))).astype(np.complex64, order="C")
+    channel *= np.sqrt(channel.size / np.vdot(channel, channel).real)
 
     band = band_of(frequencies_hz, scene.carrier_hz)
     low, high = scene.search_box_m
@@ -143,7 +141,7 @@ def _observation(
         rx,
         tx,
         channel,
-        None if measured is None or measured.all() else measured,
+        None if measured.all() else measured,
         band,
         antenna_of(rx_elements_m, scene.carrier_hz),
         antenna_of(tx_elements_m, scene.carrier_hz),
@@ -152,10 +150,10 @@ def _observation(
         timed=link.timed,
         window_m=(float(earliest_m), float(latest_m)),
     )
-    return _with_core(observation, scene.carrier_hz, flat_radius_m(scene, rx, tx))
+    return _with_core(observation, scene.carrier_hz, _flat_radius_m(scene, rx, tx))
 
 
-def flat_radius_m(scene: Scene, rx: int, tx: int) -> float:
+def _flat_radius_m(scene: Scene, rx: int, tx: int) -> float:
     """The array radius up to which a plane wave fits, at a short distance within the priors."""
     low, high = scene.search_box_m
     between = (low[rx] + high[rx] - low[tx] - high[tx]) / 2
@@ -167,9 +165,9 @@ def flat_radius_m(scene: Scene, rx: int, tx: int) -> float:
 
 
 def _with_core(link: Observation, carrier_hz: float, radius_m: float) -> Observation:
-    rows, columns = (_middle(antenna, radius_m) for antenna in (link.rx_antenna, link.tx_antenna))
-    if rows.all() and columns.all():
+    if max(link.rx_antenna.radius_m, link.tx_antenna.radius_m) <= radius_m:
         return link
+    rows, columns = (_middle(antenna, radius_m) for antenna in (link.rx_antenna, link.tx_antenna))
     part = np.ix_(np.arange(len(link.channel)), rows, columns)
     if not link.channel[part].any():
         return link

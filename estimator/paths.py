@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import sposv
 
 from hwsync.estimator.manifolds import phasor
 from hwsync.estimator.observations import Observation
 
 NOISE_FLOOR = 1e-7  # of a link's mean power: below it, single precision limits the fit
+_CACHED_ENTRIES = 2**14
 
 
 @dataclass
@@ -193,11 +195,12 @@ class PathModel:
         slopes = (paths.amplitudes.conj()[..., None] * moments).imag
         return energy(residuals), np.concatenate([total.real, total.imag, slopes], axis=2)
 
-    def curvature(self, paths: Paths, which: np.ndarray) -> np.ndarray:
+    def curvature(self, paths: Paths, which: np.ndarray, precise: bool = False) -> np.ndarray:
         """Half the Gauss-Newton Hessian of the residual energy, shape (link, unknown, unknown).
 
         It takes every bin at the band's mean wavelength, which makes it an entrywise product of
-        three small Gram matrices. The gradient is exact, so the optimum is too.
+        three small Gram matrices. The gradient is exact, so the optimum is too. Single precision
+        serves for steps; covariances need it `precise`.
         """
         links, count, size = paths.parameters.shape
         middle = self._wavenumbers.mean(keepdims=True)
@@ -205,20 +208,28 @@ class PathModel:
         present = paths.present[..., None]
         slopes = np.repeat(1j * paths.amplitudes[..., None], size, axis=2)
         scale = np.concatenate([present, 1j * present, slopes], axis=2)
-        product = 1.0
+        scale *= np.sqrt(self.entries[which] / self.channels[0].size)[:, None, None]
+        kind, columns = np.complex128 if precise else np.complex64, []
         for factor, coordinates, part in (
             (delay, -self.band.centred[:, None], slice(0, 1)),
             (rx[:, 0], middle * self.rx.coordinates_m, self.rx_part),
             (tx[:, 0], middle * self.tx.coordinates_m, self.tx_part),
         ):
-            levers = np.ones((len(coordinates), 2 + size))
+            levers = np.ones((len(coordinates), 2 + size), dtype=kind)
             levers[:, 2:][:, part] = coordinates
-            columns = factor[..., None] * levers[:, None]
-            if factor is delay:
-                columns *= scale[:, None]
-            columns = columns.reshape(links, len(coordinates), count * (2 + size))
-            product = product * (columns.conj().swapaxes(1, 2) @ columns)
-        return np.real(product) * (self.entries[which] / self.channels[0].size)[:, None, None]
+            columns.append(factor[..., None] * levers[:, None])
+        columns[0] *= scale[:, None].astype(kind)
+        unknowns = count * (2 + size)
+        hessians = np.empty((links, unknowns, unknowns), dtype=float if precise else np.float32)
+        together = max(1, _CACHED_ENTRIES // unknowns**2)
+        for start in range(0, links, together):
+            some = slice(start, start + together)
+            parts = [part[some].reshape(-1, part.shape[1], unknowns) for part in columns]
+            product, *others = (part.conj().swapaxes(1, 2) @ part for part in parts)
+            for gram in others:
+                product *= gram
+            hessians[some] = product.real
+        return hessians
 
     def noise(self, residual_energy: np.ndarray, paths: Paths, which: np.ndarray) -> np.ndarray:
         """Variance per entry of what the paths leave, allowing for the unknowns they used up."""
@@ -240,7 +251,7 @@ class PathModel:
             current = paths[moving]
             hessian = damped(self.curvature(current, which[moving]), damping[moving])
             slope = gradient[moving].reshape(len(moving), -1, 1)
-            step = np.linalg.solve(hessian, slope)
+            step = _solve(hessian, slope)
             noise = self.noise(left[moving], current, which[moving])
             worthwhile = (step * slope).sum(axis=(1, 2)) > tolerance * noise
             moving, current = moving[worthwhile], current[worthwhile]
@@ -255,7 +266,7 @@ class PathModel:
             paths.parameters[kept] = current.parameters[better]
             paths.amplitudes[kept] = current.amplitudes[better]
             left[kept], gradient[kept] = new_left[better], new_gradient[better]
-            damping[moving] *= np.where(better, 0.2, 20.0)
+            damping[moving] = np.maximum(damping[moving] * np.where(better, 0.2, 20.0), 1e-5)
         return paths, left
 
     def unique_energy(self, paths: Paths, which: np.ndarray) -> np.ndarray:
@@ -268,6 +279,17 @@ class PathModel:
         variance = np.linalg.inv(damped(gram, 1e-6)).diagonal(axis1=1, axis2=2).real
         share = self.entries[which] / self.channels[0].size
         return np.abs(paths.amplitudes) ** 2 / variance * share[:, None]
+
+
+def _solve(hessians: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Steps for a stack of damped Hessians; Cholesky pays from a few dozen unknowns on."""
+    if hessians.shape[1] < 32:
+        return np.linalg.solve(hessians, slopes)
+    steps = np.zeros_like(slopes)
+    for hessian, slope, step in zip(hessians, slopes, steps, strict=True):
+        _, solution, failed = sposv(hessian.T, slope, lower=True)
+        step[:] = np.linalg.solve(hessian, slope) if failed else solution
+    return steps
 
 
 def energy(channels: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from hwsync.estimator.observations import Observation
 from hwsync.estimator.paths import PathModel, Paths, damped, energy
 
 _FALSE_ALARMS = 1e-3  # per search of a link that holds only noise
-_CELLS_KEPT = 48  # pairs of delay and arrival direction that get a departure search
+_CELLS_KEPT = 64  # pairs of delay and arrival direction that get a departure search
 _BATCH_ENTRIES = 2**16  # links are fitted together up to this size, which stays in cache
 _FIRST_PATHS, _FIRST_RANGE = 8, 1e-2
 _PATHS_A_ROUND = 6
@@ -123,14 +123,15 @@ def add_paths(fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float
             return
         paths = fit.paths[which]
         room = most - paths.present.sum(axis=1)
-        cells = strongest_cells(model, model.residuals(paths, which), _PATHS_A_ROUND)
+        visible = 0.7 * _least_energy(fit, which, 0.0)
+        cells = strongest_cells(model, model.residuals(paths, which), _PATHS_A_ROUND, visible)
         cell_energy = np.abs(cells.amplitudes) ** 2 * model.entries[which, None]
         fit.next_energy[which] = cell_energy[:, 0]
         # Between grid points a path shows less than its full energy.
         least = 0.7 * _least_energy(fit, which, dynamic_range, removed=cell_energy[:, 0])
-        fit.exhausted[which] = cell_energy[:, 0] < 0.7 * _least_energy(fit, which, 0.0)
+        fit.exhausted[which] = cell_energy[:, 0] < visible
         wanted = cell_energy > np.maximum(least, 0.2 * cell_energy[:, 0])[:, None]
-        cells.amplitudes *= wanted & (np.arange(_PATHS_A_ROUND) < room[:, None])
+        cells.amplitudes *= wanted & (np.arange(wanted.shape[1]) < room[:, None])
         growing = cells.present.any(axis=1)
         if not growing.any():
             return
@@ -177,8 +178,13 @@ def _least_energy(
     return np.maximum(against_noise, dynamic_range * strongest)
 
 
-def strongest_cells(model: PathModel, channels: np.ndarray, count: int) -> Paths:
-    """Each link's `count` strongest grid cells that are not each other's skirts."""
+def strongest_cells(
+    model: PathModel, channels: np.ndarray, count: int, least: np.ndarray | float = 0.0
+) -> Paths:
+    """Each link's `count` strongest grid cells that are not each other's skirts.
+
+    Returns fewer once every link's next cell holds less energy than `least`.
+    """
     links, bins, rx_count, tx_count = channels.shape
     windows = np.array([link.window_m for link in model.links])
     delays_m = model.band.grid(windows[:, 0].min(), windows[:, 1].max())
@@ -189,7 +195,7 @@ def strongest_cells(model: PathModel, channels: np.ndarray, count: int) -> Paths
     by_delay, delay_index = _strongest_rows(by_delay, _CELLS_KEPT)
     # Departures are searched only where the energy summed over all tx elements is high.
     by_arrival = (rx_beams @ by_delay).reshape(links, -1, tx_count)
-    by_arrival, cell = _strongest_rows(by_arrival, _CELLS_KEPT * (1 if count == 1 else 2))
+    by_arrival, cell = _strongest_rows(by_arrival, _CELLS_KEPT)
     spectrum = by_arrival @ tx_beams.T
     tx_index = (spectrum.real**2 + spectrum.imag**2).argmax(axis=2)
     values = np.take_along_axis(spectrum, tx_index[..., None], axis=2)[..., 0]
@@ -205,8 +211,9 @@ def strongest_cells(model: PathModel, channels: np.ndarray, count: int) -> Paths
         best = size.argmax(axis=1)
         picks.append(parameters[rows, best])
         amplitudes.append(np.where(size[rows, best] > 0, values[rows, best], 0))
-        if count > 1:
-            size[separation_rad(model, parameters, picks[-1][:, None]) < 2.2] = 0
+        if len(picks) == count or (size[rows, best] ** 2 < least * channels[0].size).all():
+            break
+        size[separation_rad(model, parameters, picks[-1][:, None]) < 2.2] = 0
     scale = channels[0].size
     return Paths(np.stack(picks, axis=1), np.stack(amplitudes, axis=1).astype(complex) / scale)
 
@@ -247,7 +254,7 @@ def path_covariances(fit: LinkPaths) -> tuple[np.ndarray, np.ndarray]:
     model, paths = fit.model, fit.paths
     _, gradient = model.linearise(paths, model.everyone)
     links, count, size = gradient.shape
-    inverse = np.linalg.inv(damped(model.curvature(paths, model.everyone), 1e-7))
+    inverse = np.linalg.inv(damped(model.curvature(paths, model.everyone, precise=True), 1e-7))
     step = (inverse @ gradient.reshape(links, -1, 1)).reshape(gradient.shape)
     blocks = np.einsum("lpipj->lpij", inverse.reshape(links, count, size, count, size))
     return step, blocks * (fit.noise / 2)[:, None, None, None]

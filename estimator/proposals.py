@@ -131,7 +131,7 @@ class Proposer:
     ) -> np.ndarray:
         """A point on the ray that leaves the peer, at a range that the delays allow."""
         rng, rotation = self.rng, st.rotation_of(peer)
-        local = seen.peer_antenna.draw_directions(seen.peer_cosines[pick], rng)
+        local = seen.peer_antenna.draw_directions(seen.peer_cosines, pick, rng)
         ray = np.einsum("nij,nj->ni", rotation, local)
         start_m = (
             peer[:, st.POSITION] + self.between_centres * rotation @ seen.peer_antenna.centre_m
@@ -147,9 +147,9 @@ class Proposer:
             range_m = np.where(np.isnan(heard_m), sent_m + ahead_m, heard_m - ahead_m)
         if np.isfinite(wrap_m):
             range_m %= wrap_m
-            range_m += wrap_m * np.floor(
-                rng.random(len(pick)) * np.ceil((reach_m - range_m) / wrap_m)
-            )
+            # Log-uniform in the wraps that fit, since near peers are the likelier to be heard.
+            wraps = np.maximum(np.ceil((reach_m - range_m) / wrap_m), 1)
+            range_m += wrap_m * (np.floor((wraps + 1) ** rng.random(len(pick))) - 1)
         possible = (range_m > 0) & (range_m < reach_m)
         range_m = np.where(possible, range_m, rng.random(len(pick)) * reach_m)
         return start_m + range_m[:, None] * ray
@@ -165,7 +165,7 @@ class Proposer:
         rng, rows = self.rng, np.arange(len(lead))
         local = np.stack(
             [
-                seen.own_antenna.draw_directions(seen.own_cosines[pick], rng)
+                seen.own_antenna.draw_directions(seen.own_cosines, pick, rng)
                 for seen, pick in zip(sightings, picks, strict=True)
             ],
             axis=1,

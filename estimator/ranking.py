@@ -14,6 +14,7 @@ from hwsync.estimator.wavefronts import WaveFactors
 
 # A wrong mode leads the right one by this log-likelihood less than once in 30,000 estimates.
 RIVAL_GAP = 8.0
+_LONE_ECHO_COST = 40.0  # of a link's only path not being the direct one
 _CURVED_MODES = 16
 _CURVATURE_DISTRUST = 4.0  # the curvature is as faint as the echoes that the first fit leaves
 _WAVE_MODES = 4  # for each unknown aperture, when modes have to be refined entry by entry
@@ -27,11 +28,13 @@ class Ranking:
         modes: Shape (mode, aperture, 13).
         wave_cost: The share of the links taken entry by entry, whose noise is taken as white.
         other_cost: The share of the peaks, the priors and the mode's width.
+        strained: Whether a mode misses the only path of some link.
     """
 
     modes: np.ndarray
     wave_cost: np.ndarray
     other_cost: np.ndarray
+    strained: np.ndarray
 
     @classmethod
     def of(cls, scene: Scene, evidence: Evidence, modes: np.ndarray, cost: np.ndarray) -> "Ranking":
@@ -62,8 +65,11 @@ class Ranking:
         peak_cost, wave_cost = np.split(link_cost, [len(by_peak)], axis=1)
 
         # Real data can misfit far beyond their noise, so "blocked" is relative to the typical link.
+        echoes = np.isfinite(evidence.sharp.penalty[by_peak, 1])
+        blocked_cost = np.where(echoes, BLOCKED_COST, _LONE_ECHO_COST)
         typical = np.median(peak_cost, axis=1).min() if len(by_peak) else 0.0
-        cost = np.minimum(peak_cost, typical + BLOCKED_COST).sum(axis=1)
+        cost = np.minimum(peak_cost, typical + blocked_cost).sum(axis=1)
+        strained = (peak_cost[:, ~echoes] > typical + 2 * BLOCKED_COST).any(axis=1)
         everyone = np.arange(len(scene.names))
         cost += scene.behind_cost(modes, evidence.ends[evidence.has_peak], everyone)
         edge_m = np.full((len(modes), *scene.free.shape), 0.1)
@@ -75,7 +81,7 @@ class Ranking:
             cost += np.linalg.slogdet(hessians + np.eye(hessians.shape[1]))[1] / 2
         wave_cost = wave_cost.sum(axis=1)
         kept = distinct_modes(modes, cost + wave_cost, np.inf, 4 * len(modes), same=0.02)
-        return cls(modes[kept], wave_cost[kept], cost[kept])
+        return cls(modes[kept], wave_cost[kept], cost[kept], strained[kept])
 
     def _with_curvature(self, scene: Scene, evidence: Evidence) -> "Ranking":
         """Let the direct waves' curvature choose among modes that plane waves cannot tell apart.

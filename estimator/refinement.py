@@ -12,12 +12,13 @@ from hwsync.estimator.observations import Observation
 from hwsync.estimator.peak_factors import GAUSSIAN, PeakFactors, Sensors
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import Factors, Problem, Terms, covariance_of
-from hwsync.estimator.states import step_between
+from hwsync.estimator.states import POSITION, step_between
 from hwsync.estimator.wavefronts import WaveFactors, Wavefront, log_likelihood
 
 _PASSES = 4
 _ROBUST = 4.0  # degrees of freedom of the Student-t that weighs links once some disagree
 _OUTLIER = 60.0  # chi-squared, in units of the typical link's misfit, that sets a link aside
+_SLIGHT_RAD = 0.06  # RMS phase of a misfit that a rough survey explains: 18 mm or 1 degree
 _FAINTEST = 6.0  # log-likelihood at the estimate from which a link without a peak counts
 
 
@@ -93,9 +94,10 @@ def _choose_wavefront(evidence: Evidence, states: np.ndarray) -> Wavefront:
     other = replace(assumed, curved=not assumed.curved)
     gain = 0.0
     clean = evidence.has_peak & ~np.isfinite(evidence.sharp.penalty[:, 1:]).any(axis=1)
-    for link in [
-        k for k, ok in zip(evidence.links, clean, strict=True) if (ok or k.core) and k.timed
-    ][:4]:
+    links = [k for k, ok in zip(evidence.links, clean, strict=True) if (ok or k.core) and k.timed]
+    spans = [k.rx_antenna.radius_m + k.tx_antenna.radius_m for k in links]
+    distances = [np.linalg.norm((states[k.rx] - states[k.tx])[POSITION]) + 1e-9 for k in links]
+    for link in (links[n] for n in np.argsort(-np.square(spans) / distances)[:2]):
         ends = states[None, link.rx], states[None, link.tx]
         before, after = (w.explained_energy(link, *ends)[0] for w in (assumed, other))
         gain += float(log_likelihood(link, after) - log_likelihood(link, before))
@@ -161,7 +163,8 @@ class _Adjustment:
             inflation = typical
             if settled:
                 break
-        used &= solution.misfit < _OUTLIER * inflation
+        slight = solution.misfit < _SLIGHT_RAD**2 / self.direct.phase_variance
+        used &= slight | (solution.misfit < _OUTLIER * inflation)
         return self._solve(states, used, 2 * _ROBUST, inflation)
 
     def _problem(self, used: np.ndarray, freedom: float, weights: np.ndarray) -> Problem:

@@ -53,5 +53,7 @@ def step_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 def towards(states: np.ndarray, target_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Distance (m) to world points, and the unit vector to them in the local frame."""
     offset = target_m - states[..., POSITION]
-    distance = np.sqrt(np.einsum("...i,...i", offset, offset)) + 1e-12
-    return distance, np.einsum("...i,...ij", offset, rotation_of(states)) / distance[..., None]
+    distance = np.sqrt(np.einsum("...i,...i->...", offset, offset)) + 1e-12
+    return distance, np.einsum("...i,...ij->...j", offset, rotation_of(states)) / distance[
+        ..., None
+    ]

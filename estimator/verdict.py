@@ -17,6 +17,7 @@ from hwsync.model.snapshot import Snapshot
 
 _DISTINCT = 40.0  # chi-squared from the estimate beyond which a rival is another solution
 _MOST_ALTERNATIVES = 8
+_COMMON_SHARE = 0.3
 _GROSS_RAD = 0.1  # RMS phase of a misfit that no calibration residual explains
 
 
@@ -120,6 +121,10 @@ class Verdict:
             total, spare = misfit[numbers].sum(), solution.spare[numbers].sum()
             if spare > 0.5 and (echoes[numbers].any() or total > chdtri(spare, 0.002)):
                 extra[aperture] = max(total / spare, 1.0)
+            # What noise does not explain is partly common to an aperture's links, as errors of its
+            # calibration are, and that part does not average out.
+            excess = extra[aperture] - 1 / solution.inflation
+            extra[aperture] += _COMMON_SHARE * excess * max(len(self._pairs(aperture)[0]) - 1, 0)
         return extra
 
     def _pairs(self, aperture: int) -> tuple[set[int], set[int]]:
@@ -226,7 +231,9 @@ class Verdict:
         ranges_m, range_stds_m = self._ranges_m()
         for number, link in enumerate(self.evidence.links):
             rx, tx = names[link.rx], names[link.tx]
-            state: LinkState = "blocked" if self._blocked[number] else "no_signal"
+            state: LinkState = "no_signal"
+            if self._blocked[number]:
+                state = "blocked" if link.tx in self._pairs(link.rx)[1] else "unused"
             if self.solution.used[number] and not self._silent[[link.rx, link.tx]].any():
                 state = "used"
             power = abs(direct.amplitude[number]) ** 2

@@ -60,6 +60,12 @@ def turned(world_from_array: np.ndarray, rotation_vector_rad: np.ndarray) -> np.
 def turn_between(world_from_start: np.ndarray, world_from_end: np.ndarray) -> np.ndarray:
     """The local rotation vector in rad, shape (..., 3), that `turned` needs from start to end."""
     start_from_end = np.swapaxes(world_from_start, -1, -2) @ world_from_end
+    cosine = (np.trace(start_from_end, axis1=-2, axis2=-1) - 1) / 2
+    if (cosine > 0).all():  # the usual case, ten times faster than the general one
+        ahead, behind = [1, 2, 0], [2, 0, 1]
+        sines = (start_from_end[..., behind, ahead] - start_from_end[..., ahead, behind]) / 2
+        size = np.sqrt(np.vecdot(sines, sines)) + 1e-300
+        return sines * (np.arctan2(size, cosine) / size)[..., None]
     turn = Rotation.from_matrix(start_from_end.reshape(-1, 3, 3)).as_rotvec()
     return turn.reshape(start_from_end.shape[:-1])
 

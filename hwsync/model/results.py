@@ -59,8 +59,8 @@ class LinkFit:
 
     Attributes:
         state: "used"; "blocked" when it carries signal but no direct path where the other links
-            put one; "no_signal" when it holds only noise; "unused" when it is invalid or joins
-            two fully known apertures.
+            put one; "no_signal" when it holds only noise; "unused" when it is invalid, joins
+            two fully known apertures, or disagrees while the way back agrees.
         snr_db: Of the direct path, per channel entry.
         direct_fraction: The share of the link's energy that the direct path explains, 0 to 1.
         paths: How many paths were fitted, the direct one included.

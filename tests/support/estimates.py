@@ -119,3 +119,19 @@ def level_nodes(rng):
         known, clock_s = (eq.ANCHOR, 0.0) if name[0] == "A" else ((), rng.uniform(-1, 1) / eq.C)
         nodes[name] = eq.Node(position_m, angles, clock_s, known)
     return nodes
+
+
+def assert_right(result, nodes, within_m=0.03):
+    """Every estimate is ok, near the truth, and no surer of itself than its error allows."""
+    assert result.apertures
+    for name, estimate in result.apertures.items():
+        assert estimate.status == "ok", (name, estimate.reason)
+        error = Error.of(estimate, nodes[name])
+        assert error.sizes[0] < within_m, (name, error.sizes)
+        assert error.chi_squared(estimate.covariance) < 30, (name, error.sizes)
+
+
+def lists_truth(estimate, node):
+    """Whether the estimate or one of its alternatives is within 30 mm, 2 degrees and 30 ps."""
+    solutions = (estimate, *estimate.alternatives)
+    return any((Error.of(solution, node).sizes < [0.03, 2, 3e-11]).all() for solution in solutions)
