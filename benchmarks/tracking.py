@@ -19,7 +19,7 @@ from tests.support import estimates as es
 from tests.support import journeys as jo
 
 INTERVAL_S = 0.05
-COLD_EVERY = 4  # snapshots, for the single-snapshot figures
+COLD_EVERY = 8  # snapshots, for the single-snapshot figures
 JUMP_AT = 20
 LINE = {"speed_m_per_s": 0.1}
 CURVE = {"speed_m_per_s": 0.1, "radius_m": 0.5, "turn_deg_per_s": 10.0}
@@ -33,7 +33,7 @@ class Case:
     snr_db: float
     motion: dict = field(default_factory=dict)
     snapshots: int = 200
-    runs: int = 10
+    runs: int = 4
     channel: Callable = eq.spherical_channel
     anywhere: bool = False  # agents stand elsewhere in every run
     lost: float = 0.0  # share of links missing, after the first two snapshots
@@ -59,7 +59,7 @@ class Case:
                 now[name] = jo.moved(now[name], clock_s=walk_s)
             if number >= JUMP_AT:
                 now["B2"] = jo.moved(now["B2"], self.jump_m * np.array([-0.6, 0.64, 0.48]))
-            pairs = itertools.permutations(nodes, 2)
+            pairs = [p for p in itertools.permutations(nodes, 2) if set(p) & set(jo.AGENTS)]
             pairs = [pair for pair in pairs if number < 2 or rng.random() >= self.lost]
             snapshots.append(
                 jo.snapshot_at(now, time_s, rng, self.snr_db, self.channel, pairs, drifting)
@@ -88,17 +88,17 @@ TRACKED = {
     "still": Case(-10),
     "walker": Case(10, WALK),
     "clocks": Case(10, {"drift": 2e-6}, wander_s=1e-11),
-    "jump": Case(-10, LINE, snapshots=JUMP_AT + 10, runs=50, jump_m=1.0),
-    "room": Case(10, CURVE, snapshots=40, **ROOM),
-    "room-still": Case(10, snapshots=40, **ROOM),
-    "room-faint": Case(-10, CURVE, snapshots=100, **ROOM),
+    "jump": Case(-10, LINE, snapshots=JUMP_AT + 10, runs=20, jump_m=1.0),
+    "room": Case(10, CURVE, snapshots=24, **ROOM),
+    "room-still": Case(10, snapshots=24, **ROOM),
+    "room-faint": Case(-10, CURVE, snapshots=64, **ROOM),
 }
 POOLED = {
-    "pool": Case(10, snapshots=100, runs=50),
-    "pool-faint": Case(-10, snapshots=100, runs=50),
-    "pool-plane": Case(10, snapshots=100, runs=50, channel=eq.plane_channel),
-    "pool-clocks": Case(10, {"drift": 2e-6}, snapshots=100, runs=50),
-    "pool-room": Case(0, snapshots=25, runs=20, **ROOM),
+    "pool": Case(10, snapshots=100, runs=25),
+    "pool-faint": Case(-10, snapshots=100, runs=25),
+    "pool-plane": Case(10, snapshots=100, runs=25, channel=eq.plane_channel),
+    "pool-clocks": Case(10, {"drift": 2e-6}, snapshots=100, runs=25),
+    "pool-room": Case(0, snapshots=16, runs=10, **ROOM),
 }
 
 

@@ -1,5 +1,6 @@
 """Measuring a snapshot where a track expects the apertures, without searching for them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,17 +57,24 @@ class Follower:
         return not any(stands_out(fit).any() for fit in find_paths(silent))
 
 
-def reaching(scene: Scene, states: np.ndarray, apertures: np.ndarray) -> Scene:
-    """The scene with its prior moved to where the `apertures` that are True have been followed.
+def reaching(scene: Scene, reached: Sequence[Mapping[str, np.ndarray]]) -> Scene:
+    """The scene with its prior moved to where the apertures have been followed.
 
     Position bounds widen. Clock bounds move along instead, since wider ones would let in a wrap.
+
+    Args:
+        reached: For each aperture and quantity, the state at which it was last followed.
     """
-    values = np.c_[states[:, st.POSITION], states[:, st.CLOCK]]
-    movable = apertures[:, None] & (scene.low < scene.high)
-    low = np.where(movable, np.minimum(scene.low, values - _MARGIN_M), scene.low)
-    high = np.where(movable, np.maximum(scene.high, values + _MARGIN_M), scene.high)
+    values = np.full(scene.low.shape, np.nan)
+    for row, states in zip(values, reached, strict=True):
+        if "position" in states:
+            row[:3] = states["position"][st.POSITION]
+        if "clock" in states:
+            row[3] = states["clock"][st.CLOCK]
+    values[scene.low == scene.high] = np.nan
+    low, high = np.fmin(scene.low, values - _MARGIN_M), np.fmax(scene.high, values + _MARGIN_M)
     reach_m = np.maximum((scene.high[:, 3] - scene.low[:, 3]) / 2, _MARGIN_M)
-    left = movable[:, 3] & (scene.outside_m(states, np.arange(len(states)))[:, 3] > 0)
+    left = (values[:, 3] < scene.low[:, 3]) | (values[:, 3] > scene.high[:, 3])
     low[left, 3], high[left, 3] = values[left, 3] - reach_m[left], values[left, 3] + reach_m[left]
     return replace(scene, low=low, high=high)
 

@@ -12,6 +12,8 @@ from hwsync.estimator.default import Analysis
 _MEMORY = 64  # snapshots
 # Both directions of a pair share their error, and that part of it shows in a third of the checks.
 _HIDDEN = 3.0
+# Where echoes are fitted, weaker ones are missed, and often along what no link checks.
+_AMONG_ECHOES = 0.5
 
 
 class LastingErrors:
@@ -51,5 +53,4 @@ class LastingErrors:
         np.maximum.at(echoes, ends, means[:, 1:2])
         checks = np.maximum(checks, 1.0)
         excess = (squares - chance * chdtri(checks, 0.05) / checks) / checks
-        # Where echoes are fitted, weaker ones are missed, and often along what no link checks.
-        return np.clip(np.maximum(_HIDDEN * excess, echoes), 0, 1)
+        return np.clip(np.maximum(_HIDDEN * excess, _AMONG_ECHOES * echoes), 0, 1)

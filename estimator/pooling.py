@@ -46,7 +46,7 @@ class _History:
 
     def __init__(self, scene: Scene, aperture: int) -> None:
         self._quantities = quantities_of(scene, aperture)
-        self.origin = scene.given[aperture].copy()
+        self._origin = scene.given[aperture].copy()
         self.trends: dict[str, Trend] = {}
         self.latest: ApertureEstimate | None = None
         self._clock_m = 0.0
@@ -64,8 +64,8 @@ class _History:
                 state[st.CLOCK] -= wrap_m * np.round((state[st.CLOCK] - self._clock_m) / wrap_m)
         for name, part in ("position", st.POSITION), ("orientation", st.ROTATION):
             if name in names and name not in self.trends:
-                self.origin[part] = state[part]
-        offset = st.step_between(self.origin, state)
+                self._origin[part] = state[part]
+        offset = st.step_between(self._origin, state)
         for name in names:
             columns = self._quantities[name]
             trend = self.trends.setdefault(name, Trend(len(columns)))
@@ -80,6 +80,12 @@ class _History:
     def changed(self) -> list[str]:
         """The quantities that were not constant."""
         return [name for name, trend in self.trends.items() if trend.varies]
+
+    def reached(self, time: float) -> dict[str, np.ndarray]:
+        """For each quantity that was read, a state that has its value at a time."""
+        state = self._origin.copy()
+        state[st.CLOCK] = self.clock_m(time)
+        return dict.fromkeys(self.trends, state)
 
     def clock_m(self, time: float) -> float:
         """The clock times c at a time; zero where `add` never gave one."""
@@ -135,10 +141,8 @@ class _Pool:
             tuple(link for link in links if link is not None),
             None if start_s is None else start_s + self._mean_time,
         )
-        states = np.array([history.origin for history in histories.values()])
-        states[:, st.CLOCK] = [history.clock_m(self._mean_time) for history in histories.values()]
-        followed = np.array([{"position", "clock"} <= h.trends.keys() for h in histories.values()])
-        result = analyse(reaching(self._scene, states, followed), mean, rng).report(mean)
+        reached = [history.reached(self._mean_time) for history in histories.values()]
+        result = analyse(reaching(self._scene, reached), mean, rng).report(mean)
 
         notes, apertures = [f"Pooled {self._count} snapshots."], dict(result.apertures)
         for name, estimate in result.apertures.items():

@@ -34,10 +34,12 @@ class Track:
 
     Attributes:
         state: Shape (13,). A quantity without a filter has its last value.
+        reached: For each quantity that has had a filter, the state when it last had one.
     """
 
     def __init__(self, scene: Scene, aperture: int) -> None:
         self.state = scene.given[aperture].copy()
+        self.reached: dict[str, np.ndarray] = {}
         self._scene, self._aperture = scene, aperture
         self._columns = quantities_of(scene, aperture)
         self._blocks = {name: np.ix_(own, own) for name, own in self._columns.items()}
@@ -47,17 +49,14 @@ class Track:
         self._lasting = np.zeros((st.STEP_SIZE, st.STEP_SIZE))  # error that no averaging removes
 
     @property
-    def started(self) -> bool:
-        """Whether any quantity is being followed."""
-        return bool(self._motions)
-
-    @property
     def needs_search(self) -> bool:
         """Whether its links could fit best somewhere else than near the prediction."""
         return bool(self._doubted) or not all(map(self._is_narrow, self._motions))
 
     def predict(self, steps: float, stretch: float) -> None:
         """Move on by `steps`, after making a step `stretch` times as long."""
+        if not self._motions:
+            return
         shift = np.zeros(st.STEP_SIZE)
         for name, motion in self._motions.items():
             self._motions[name], shift[self._columns[name]] = motion.predicted(steps, stretch)
@@ -103,6 +102,7 @@ class Track:
         bridged = [name for name in self._motions if name in skipped or name not in reading.given]
 
         covariance = self._absorb(reading, jumped, skipped, lasting_share)
+        self.reached |= dict.fromkeys(self._motions, self.state)
         self._doubted = set(reading.given) - self._motions.keys()
         notes = [self._jump_note(name, reading.offset) for name in jumped]
         if bridged:

@@ -41,9 +41,7 @@ class Tracker:
         self._restart()
 
     def _restart(self) -> None:
-        self._tracks = {
-            n: Track(self.scene, n) for n in np.flatnonzero(self.scene.unknown).tolist()
-        }
+        self._tracks = [Track(self.scene, n) for n in range(len(self.scene.names))]
         self._lasting = LastingErrors(len(self.scene.names))
         self._follower: Follower | None = None
         self._since_search = 0
@@ -55,9 +53,9 @@ class Tracker:
         notes = self._advance(snapshot.time_s)
         analysis = self._measure(snapshot, rng)
         shares, apertures = self._lasting.shares(analysis), {}
-        for number, track in self._tracks.items():
-            estimate, remarks = track.update(
-                self.readings[number], self._agreed, shares[number], self._step_s
+        for number, reading in self.readings.items():
+            estimate, remarks = self._tracks[number].update(
+                reading, self._agreed, shares[number], self._step_s
             )
             apertures[self.scene.names[number]] = estimate
             notes += remarks
@@ -82,18 +80,18 @@ class Tracker:
         elif time_s is None and self._follower is None:
             notes.append(_NO_TIMES)
         self._time_s = time_s
-        for track in self._tracks.values():
+        for track in self._tracks:
             track.predict(steps, stretch)
         return notes
 
     def _measure(self, snapshot: Snapshot, rng: np.random.Generator) -> Analysis:
         """Analyse a snapshot as cheaply as is safe, and leave the result in `readings`."""
-        states, placed = self.scene.given.copy(), np.zeros(len(self.scene.names), dtype=bool)
-        for number, track in self._tracks.items():
-            states[number], placed[number] = track.state, track.started
-        scene = reaching(self.scene, states, placed)
+        states = np.array([track.state for track in self._tracks])
+        scene = reaching(self.scene, [track.reached for track in self._tracks])
         linked = {name for link in snapshot.links if link.valid for name in (link.rx, link.tx)}
-        lost = any(t.needs_search for n, t in self._tracks.items() if scene.names[n] in linked)
+        lost = any(
+            t.needs_search for t, n in zip(self._tracks, scene.names, strict=True) if n in linked
+        )
 
         as_predicted = False
         self._since_search += 1

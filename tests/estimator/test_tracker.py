@@ -127,6 +127,15 @@ def test_a_jump_is_named_and_followed_at_once(step, words):
     assert results[10].notes[0].startswith(f"B2: its {words}")
 
 
+def test_unrelated_snapshots_come_out_as_they_would_alone():
+    rng = np.random.default_rng(0)
+    truths = [NODES | {name: es.facing_agent(rng) for name in jo.AGENTS} for _ in range(8)]
+    snapshots = [jo.snapshot_at(nodes, 0.05 * n, rng) for n, nodes in enumerate(truths)]
+    score = jo.Score.of(jo.track(SETUP, snapshots), truths)
+    assert score.ok.all()
+    assert score.tails.min() > 1e-4
+
+
 def test_it_rides_over_missing_links():
     rng = np.random.default_rng(0)
     some = lambda number: [pair for pair in PAIRS if number < 2 or rng.random() < 0.5]  # noqa: E731
