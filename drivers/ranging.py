@@ -11,6 +11,7 @@ from collections import deque
 import numpy as np
 from scipy import fft, special
 
+from hwsync.drivers.clocks import Pair
 from hwsync.drivers.frames import Air, Listen, Slot
 from hwsync.model.errors import InputError
 from hwsync.model.pilots import PILOT_PEAK, PilotPlan
@@ -23,6 +24,8 @@ _FIRST_SEARCH_S = 50e-6
 _MAX_WINDOW = 2**23
 _MAX_AGE_S = 1.0
 _FIRST_BASELINE_S = 0.02
+_FASTEST_DRIFT = 200e-6
+_ECHO_CELLS = 64
 _SLIP_CELLS = 3
 _FALSE_ALARM = 1e-7
 
@@ -47,6 +50,10 @@ class Ranging:
         if horizon_s:
             self._air.timebase.sleep(max(0 if self._locked_by else horizon_s, _FIRST_BASELINE_S))
             self._measure()
+        if self._slipping(_SLIP_CELLS):
+            # Echoes can feign a little drift. The real thing grows beyond them.
+            self._air.timebase.sleep(_MAX_AGE_S)
+            self._measure()
         located = self._air.clocks.located(self._air.now())
         if lost := [name for name in self._air.timed if name not in located]:
             log.warning(
@@ -70,13 +77,16 @@ class Ranging:
         for tx in self._air.timed:
             self._find(tx)
         self._rounds.append(self._air.now())
-        for pair in itertools.combinations(self._air.timed, 2) if self._locked_by else ():
-            if self._air.clocks.slip(pair) > _SLIP_CELLS * self._cell:
-                raise InputError(
-                    f"The clocks of {pair[0]} and {pair[1]} drift apart, although "
-                    f"{self._locked_by} = true. Check their reference cables and clock sources, "
-                    "or set it to false."
-                )
+        if pair := self._slipping(2 * _ECHO_CELLS):
+            raise InputError(
+                f"The clocks of {pair[0]} and {pair[1]} drift apart, although {self._locked_by} "
+                "= true. Check their reference cables and clock sources, or set it to false."
+            )
+
+    def _slipping(self, cells: int) -> Pair | None:
+        """Two clocks that should be locked, and have moved apart by more than `cells`."""
+        pairs = itertools.combinations(self._air.timed, 2) if self._locked_by else ()
+        return next((two for two in pairs if self._air.clocks.slip(two) > cells * self._cell), None)
 
     def _find(self, tx: str) -> None:
         air = self._air
@@ -115,20 +125,19 @@ class Ranging:
         done = []
         for heard in air.run([Slot(tx, 0, samples, 1, listens)]):
             if heard.recording is not None:
-                place = find_chirps(heard.recording.samples, chirp, round(64 * self._cell))
+                place = find_chirps(heard.recording.samples, chirp, round(_ECHO_CELLS * self._cell))
                 if place is None:
                     continue
                 delay = heard.rx_tick + place - heard.tx_tick
-                jumped = abs(place - reach) > _TRACKING_CELLS * self._cell + self._drifted(
-                    heard.sent
-                )
-                air.clocks.add_fix((heard.listen.rx, tx), heard.sent, delay, jumped)
+                pair, jumped = (heard.listen.rx, tx), abs(place - reach) > self._leeway(heard.sent)
+                air.clocks.add_fix(pair, heard.sent, delay, jumped)
             done.append(heard.listen.rx)
         return done
 
-    def _drifted(self, tick: int) -> float:
-        """The most that two oscillators can have moved apart since the last round."""
-        return 200e-6 * (tick - self._rounds[-1]) if self._rounds else 0.0
+    def _leeway(self, tick: int) -> float:
+        """The furthest that drift alone can have moved a chirp since the last round."""
+        age = tick - self._rounds[-1] if self._rounds else 0
+        return _TRACKING_CELLS * self._cell + _FASTEST_DRIFT * age
 
     def _chirp(self, cells: int) -> np.ndarray:
         count = round(cells * self._cell)
