@@ -1,6 +1,7 @@
 """`hwsync estimate`."""
 
 import contextlib
+import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -48,11 +49,14 @@ def command(
     from hwsync.api.methods import Method
     from hwsync.cli.table import print_json, print_tables
 
-    with terminal.progress_bar("Estimating") as progress:
-        results = stream_results(
-            snapshots, output, Method(method, **settings), jobs, scheduler, force, progress
-        )
-        with contextlib.closing(results):
+    with contextlib.ExitStack() as bar:
+        progress = bar.enter_context(terminal.progress_bar("Estimating"))
+        chosen = Method(method, **settings)
+        stream = stream_results(snapshots, output, chosen, jobs, scheduler, force, progress)
+        with contextlib.closing(stream):
+            results = itertools.chain([next(stream)], stream)
+            if sys.stdout.isatty():
+                bar.close()  # from here the results show the progress, and a bar would garble them
             ok = print_json(results) if as_json else print_tables(results)
     if output:
         terminal.say(f"Wrote {output}")

@@ -57,8 +57,7 @@ def progress_bar(label: str) -> Iterator["Progress"]:
         progress.TimeRemainingColumn(),
         console=console(stderr=True),
         transient=True,
-        # Results are printed above the bar only when they go to the terminal anyway.
-        redirect_stdout=sys.stdout.isatty(),
+        redirect_stdout=False,  # rich would send the results to standard error
     ) as bar:
         task = bar.add_task(safe(label), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

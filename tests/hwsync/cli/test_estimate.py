@@ -15,6 +15,7 @@ from hwsync.recordings.snapshot_file import SnapshotReader
 from tests.support import equations as eq
 from tests.support.estimates import level_nodes
 from tests.support.scenes import damage_snapshot, write_snapshots
+from tests.support.terminal import on_terminal
 
 
 @pytest.fixture(scope="module")
@@ -71,10 +72,13 @@ def test_arrays_at_one_height_exit_with_3_and_give_reasons(hwsync_cli, tmp_path)
     assert [result.stdout.count(row) for row in (" ambiguous ", " or   ", " reason ")] == [2, 2, 2]
 
 
-def test_the_result_does_not_depend_on_the_split(hwsync_cli, snapshots):
-    serial, split = (hwsync_cli("estimate", snapshots, "--json", "--jobs", n) for n in (1, 2))
+def test_two_jobs_under_a_progress_bar_print_the_serial_result(hwsync_cli, snapshots, tmp_path):
+    with (tmp_path / "poses.json").open("w") as file:
+        status, screen = on_terminal("estimate", snapshots, "--json", "--jobs", 2, stdout=file)
+    assert (status, "Estimating" in screen, "3/3" in screen) == (0, True, True)
+    serial = hwsync_cli("estimate", snapshots, "--json")
     assert len(entries(serial)) == 3
-    assert serial.stdout == split.stdout
+    assert (tmp_path / "poses.json").read_text() == serial.stdout
 
 
 def test_the_seed_and_the_settings_reach_the_papers_method(hwsync_cli, snapshots, monkeypatch):

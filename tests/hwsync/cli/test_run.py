@@ -1,11 +1,6 @@
-import contextlib
 import json
-import os
-import pty
 import re
 import signal
-import subprocess
-import sys
 
 import pytest
 
@@ -14,6 +9,7 @@ from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.result_file import ResultReader
 from hwsync.recordings.result_json import ResultJsonStream
 from hwsync.recordings.snapshot_file import SnapshotReader
+from tests.support.terminal import on_terminal
 
 READERS = {"raw.h5": RawReader, "snapshots.h5": SnapshotReader, "results.h5": ResultReader}
 
@@ -62,28 +58,10 @@ def test_ctrl_c_while_printing_still_gives_a_whole_document(hwsync_cli, monkeypa
 
 
 def test_on_a_terminal_the_table_is_live_and_ctrl_c_ends_in_good_order(tmp_path):
-    ours, theirs = pty.openpty()
-    screen, stopped = b"", False
-    with subprocess.Popen(
-        [sys.executable, "-m", "hwsync", "run", "lab.toml"],
-        stdout=theirs,
-        stderr=subprocess.PIPE,
-        env=os.environ | {"TERM": "xterm", "COLUMNS": "100"},
-        # A test runner in the background hands down an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        os.close(theirs)
-        with contextlib.suppress(OSError):  # how Linux says that the other end has closed
-            while chunk := os.read(ours, 65536):
-                screen += chunk
-                if not stopped and re.search(rb"Snapshot [2-9]", screen):
-                    process.send_signal(signal.SIGINT)
-                    stopped = True
-        os.close(ours)
-        messages = process.stderr.read().decode()
-    assert process.returncode == 0, messages
-    assert b"\x1b[1A" in screen, "the cursor never went up to redraw"
-    assert re.search(rb"All \d+ snapshots", screen)
+    status, screen = on_terminal("run", "lab.toml", ctrl_c_at="Snapshot [2-9]")
+    assert status == 0, screen
+    assert "\x1b[1A" in screen, "the cursor never went up to redraw"
+    assert re.search(r"All \d+ snapshots", screen)
     [folder] = tmp_path.glob("hwsync-run-*")
     assert all(count >= 3 and finished for count, finished in recorded(folder))
 
