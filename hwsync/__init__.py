@@ -5,6 +5,7 @@ Everything else is private. Each name loads on first use, so that the command li
 """
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hwsync._version import __version__ as __version__
@@ -30,6 +31,12 @@ if TYPE_CHECKING:
     from hwsync.model.results import ApertureEstimate, SnapshotEstimate
     from hwsync.model.setup import Setup
     from hwsync.model.setup_file import load_setup
+
+# Python started in a checkout finds this folder before any installed copy, and must then find
+# drivers/ and the other mapped folders beside it.
+_PARENT = Path(__file__).parents[1]
+if (_PARENT / "pyproject.toml").is_file() and not (Path(__file__).parent / "drivers").is_dir():
+    __path__.append(str(_PARENT))
 
 _MODULES = {
     "api.beamform": ("beamform",),

@@ -42,6 +42,12 @@ def test_the_wheel_has_every_file_and_only_one_top_level_name(wheel):
     assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
 
 
+def test_python_started_in_the_checkout_finds_the_mapped_folders_without_an_editable_install():
+    program = "import importlib.util as u; print(u.find_spec('hwsync.estimator').origin)"
+    found = subprocess.check_output([sys.executable, "-S", "-c", program], cwd=ROOT, text=True)
+    assert Path(found.strip()) == ROOT / "estimator" / "__init__.py"
+
+
 def test_the_demo_runs_from_the_wheel_without_any_extra(wheel, tmp_path):
     wheel.extractall(tmp_path / "site")
     program = (
