@@ -7,11 +7,12 @@ from pathlib import Path
 from hwsync.api.calibrate import calibrate
 from hwsync.api.capture import capture
 from hwsync.api.estimate import stream_results
+from hwsync.api.folder import prepare_folder
 from hwsync.api.init import init
 from hwsync.api.methods import Method
 from hwsync.api.progress import Progress
 from hwsync.api.report import write_report
-from hwsync.api.results import Result, prepare_folder
+from hwsync.api.results import Result
 
 FILES = ("setup.toml", "raw.h5", "snapshots.h5", "results.h5", "report.html")
 _SNAPSHOTS = 8  # enough for the report's plots over time

@@ -11,7 +11,7 @@ from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
-from hwsync.recordings.output import PathName, check_output, storage_errors
+from hwsync.recordings.output import PathName
 from hwsync.recordings.reader import DamagedSnapshot, Reader
 from hwsync.recordings.result_csv import ResultCsvWriter
 from hwsync.recordings.result_file import ResultWriter
@@ -82,21 +82,3 @@ def result_store(
     else:
         with ResultWriter(output, setup, force=force, inputs=inputs, provenance=provenance) as file:
             yield lambda result: file.append(result.estimate, result.truth, result.index)
-
-
-@contextlib.contextmanager
-def prepare_folder(folder: PathName, names: Sequence[str], force: bool) -> Iterator[list[Path]]:
-    """The paths of `names` in `folder`, all free to be written. It stays only if it is used."""
-    folder = Path(folder)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give the output the name of a folder.")
-    new = not folder.exists()
-    with storage_errors(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    try:
-        for name in names:
-            check_output(folder / name, force=force)
-        yield [folder / name for name in names]
-    finally:
-        if new and not any(folder.iterdir()):
-            folder.rmdir()

@@ -5,10 +5,11 @@ import dataclasses
 from collections.abc import Generator, Iterator
 from os import PathLike
 
+from hwsync.api.folder import prepare_folder
 from hwsync.api.live import open_live
 from hwsync.api.methods import Method, Numbered
 from hwsync.api.radios import seeded_setup
-from hwsync.api.results import Result, prepare_folder
+from hwsync.api.results import Result
 from hwsync.estimator.scene import Scene
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
