@@ -50,8 +50,9 @@ def main() -> None:
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
             peak_mb = peak / (1e6 if sys.platform == "darwin" else 1e3)
             print(
-                f"{count:9} {np.median(links):6.0f} {np.median(seconds):8.3f} {per_link / first:20.2f}"
-                f"  {np.isfinite(ratios).mean():4.0%} {np.nanmax(ratios):20.1f} {peak_mb:8.0f}",
+                f"{count:9} {np.median(links):6.0f} {np.median(seconds):8.3f}"
+                f" {per_link / first:20.2f}  {np.isfinite(ratios).mean():4.0%}"
+                f" {np.nanmax(ratios):20.1f} {peak_mb:8.0f}",
                 flush=True,
             )
 

@@ -10,6 +10,7 @@ from hwsync.estimator.resampling import Weights, systematic_resample, tempering_
 _KEPT_SHARE = 0.5  # of the effective sample size, at each rise of the temperature
 _MOVES = 2
 _MOST_STAGES = 12
+_CLIMBS, _TRIES = 12, 12
 
 
 def anneal(
@@ -41,13 +42,41 @@ def anneal(
         particles, density, ancestors = particles[drawn], density[drawn], ancestors[drawn]
         reached += share * (1 - reached)
         for _ in range(_MOVES):
-            # Steps of all sizes, since the peak's width is not known: 3 mm to 0.5 m, or radians.
-            steps = 10 ** rng.uniform(-2.5, -0.3, (count, 1)) * rng.standard_normal((count, 7))
-            trial = particles.copy()
-            trial[:, place] = st.advanced(particles[:, place], steps * free)
+            trial = _stepped(particles, place, free, rng)
             trial_density = log_density(trial)
             accept = reached * (trial_density - density) > -rng.exponential(size=count)
             particles[accept], density[accept] = trial[accept], trial_density[accept]
         if share == 1.0:
             break
     return particles, ancestors
+
+
+def climb(
+    particles: np.ndarray,
+    place: int,
+    free: np.ndarray,
+    log_density: Callable[[np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The particles after random uphill steps, so that those on one peak come together."""
+    particles, density = particles.copy(), log_density(particles)
+    rows = np.arange(len(particles))
+    for _ in range(_CLIMBS):
+        trials = _stepped(np.repeat(particles, _TRIES, axis=0), place, free, rng)
+        trial_density = log_density(trials).reshape(-1, _TRIES)
+        best = trial_density.argmax(axis=1)
+        higher = trial_density[rows, best] > density
+        particles[higher] = trials[_TRIES * rows + best][higher]
+        density = np.maximum(density, trial_density[rows, best])
+    return particles
+
+
+def _stepped(
+    particles: np.ndarray, place: int, free: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Random steps of all sizes, since the peak's width is not known: 3 mm to 0.5 m, or radians."""
+    count = len(particles)
+    steps = 10 ** rng.uniform(-2.5, -0.3, (count, 1)) * rng.standard_normal((count, st.STEP_SIZE))
+    moved = particles.copy()
+    moved[:, place] = st.advanced(particles[:, place], steps * free)
+    return moved

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwsync.estimator import states as st
-from hwsync.estimator.annealing import anneal
+from hwsync.estimator.annealing import anneal, climb
 from hwsync.estimator.evidence import BLOCKED_COST, Evidence
 from hwsync.estimator.modes import distinct_modes, first_in_each_cell
 from hwsync.estimator.proposals import Proposer, Sighting
@@ -46,7 +46,7 @@ class Effort:
 QUICK = Effort(320, 16, 32, 14.0, anneals_weak_links=False)
 THOROUGH = Effort(640, 96, 64, 40.0, anneals_weak_links=True)
 _SPARE_PROPOSALS = 48  # for each further mode
-_ANNEALED = 4096
+_ANNEALED, _CLIMBERS = 4096, 96
 
 
 class Belief:
@@ -88,8 +88,9 @@ class Belief:
             priority = support + np.where(support > 0, 100.0, 1e-3) * surveyed
             priority += 1e-3 * self.rng.random(len(priority)) * (self.effort is THOROUGH)
             aperture = int(np.where(self._placed, -1, priority).argmax())
-            crowded = len(self.cost) > _FEW_MODES
+            many = len(self.cost) > _FEW_MODES
             self._update(aperture)
+            crowded = many and scene.unknown[ends[self._links_of([aperture])]].all(axis=1).any()
             simple = not (crowded or self._loose or self._has_echoes(self._links_of([aperture])))
             if self.effort is THOROUGH or not simple:
                 unsure.append((aperture, 0 if crowded else len(self._links_of([aperture]))))
@@ -216,7 +217,7 @@ class Belief:
         doubt = max(np.log2(np.linalg.norm(high[aperture] - low[aperture]) + 1) - 2, 1)
         ranks = np.arange(len(self.cost))
         shares = np.where(ranks < _FEW_MODES, effort.proposals, _SPARE_PROPOSALS) * doubt
-        shares *= max(3 if echoes else 1, annealed * _ANNEALED / shares.sum())
+        shares *= _ANNEALED / shares.sum() if annealed else 3 if echoes else 1
         parents = np.repeat(ranks, shares.astype(int))
         particles = self.states[:, involved][parents]
         proposer = Proposer(scene, slot, evidence.wavefront.curved, rng)
@@ -225,17 +226,8 @@ class Belief:
             if loose != aperture and loose in evidence.ends[numbers[evidence.has_peak[numbers]]]:
                 proposer.redraw(particles[::2], loose, self._sightings_of(loose), position=False)
 
-        def log_density(stacked: np.ndarray) -> np.ndarray:
-            outside_m = scene.outside_m(stacked[:, slot[aperture]], aperture).max(axis=1)
-            density = evidence.tempered(numbers, stacked, slot).sum(axis=1)
-            return np.where(outside_m > _PRIOR_EDGE_M, -np.inf, density)
-
         if annealed:
-            particles[1::2, slot[aperture]] = scene.draw(aperture, len(particles) // 2, rng)
-            particles, ancestors = anneal(
-                particles, slot[aperture], scene.free[aperture], log_density, rng
-            )
-            parents = parents[ancestors]
+            particles, parents = self._annealed(aperture, particles, parents, involved, slot)
 
         outside_m = scene.outside_m(particles[:, slot[aperture]], aperture).max(axis=1)
         near = np.flatnonzero(outside_m <= outside_m.min() + 0.5)
@@ -251,5 +243,44 @@ class Belief:
         # Gumbel noise and the top ranks: resampling without replacement, so no mode is drawn twice.
         order = np.argsort(-log_weight - rng.gumbel(size=len(parents)))
         order = order[log_weight[order] > log_weight.max() - effort.margin - 2 * BLOCKED_COST]
-        order = order[: effort.survivors * (3 if echoes or self._loose else 1) + 2 * len(self.cost)]
+        # Each held mode's best proposal goes first, whatever the others' number.
+        leaders = np.zeros(len(order), dtype=bool)
+        leaders[np.unique(parents[order], return_index=True)[1]] = True
+        order = np.r_[order[leaders], order[~leaders]]
+        survivors = effort.survivors * (3 if echoes or self._loose else 1) + 2 * len(self.cost)
+        order = order if annealed else order[:survivors]
         return particles[order], parents[order]
+
+    def _annealed(
+        self,
+        aperture: int,
+        particles: np.ndarray,
+        parents: np.ndarray,
+        involved: np.ndarray,
+        slot: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Proposals on the likelihood's own peaks, half of them started from the prior."""
+        scene, numbers, place = self.scene, self._links_of([aperture]), slot[aperture]
+
+        def log_density(stacked: np.ndarray) -> np.ndarray:
+            outside_m = scene.outside_m(stacked[:, place], aperture).max(axis=1)
+            density = self.evidence.tempered(numbers, stacked, slot).sum(axis=1)
+            return np.where(outside_m > _PRIOR_EDGE_M, -np.inf, density)
+
+        def best_distinct(stacked: np.ndarray) -> np.ndarray:
+            order = np.argsort(-log_density(stacked))
+            firsts = first_in_each_cell(stacked[order], np.zeros(len(order)))
+            return order[np.sort(firsts)[:_CLIMBERS]]
+
+        particles[1::2, place] = scene.draw(aperture, len(particles) // 2, self.rng)
+        search = (place, scene.free[aperture], log_density, self.rng)
+        particles, ancestors = anneal(particles, *search)
+        chosen = best_distinct(particles)
+        particles, parents = climb(particles[chosen], *search), parents[ancestors[chosen]]
+        # Resampling ends lineages at random, so the finds are also grafted onto the held modes:
+        # the best onto all, and all onto the best.
+        finds, ranks = particles[best_distinct(particles), place], np.arange(len(self.cost))
+        hosts = np.r_[ranks, np.zeros(len(finds), dtype=int)]
+        grafts = self.states[hosts][:, involved]
+        grafts[:, place] = finds[np.r_[0 * ranks, np.arange(len(finds))]]
+        return np.concatenate([grafts, particles]), np.r_[hosts, parents]

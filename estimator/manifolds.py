@@ -20,7 +20,7 @@ def wavenumber(frequency_hz: np.ndarray | float) -> np.ndarray:
 
 def phasor(phase_rad: np.ndarray) -> np.ndarray:
     """exp(j phase) as complex64, some ten times faster than `np.exp`. For small phases only."""
-    phase_rad = phase_rad.astype(np.float32)
+    phase_rad = phase_rad.astype(np.float32, copy=False)
     out = np.empty(phase_rad.shape, np.complex64)
     out.real, out.imag = np.cos(phase_rad), np.sin(phase_rad)
     return out

@@ -23,8 +23,8 @@ def distinct_modes(
     """Indices, best first, of the particles within `margin` of the best that differ.
 
     Particles closer than `same`, in m or as a change of the rotation matrix, are one mode.
-    When there are more than `most`, those that give some aperture a new state go before those
-    that only recombine states, so every aperture's belief keeps its modes.
+    When there are more than `most`, the apertures take turns to keep their next best state, so
+    that one with many modes cannot crowd out another's. Mere recombinations come last.
     """
     order = np.argsort(cost, kind="stable")
     order = order[cost[order] <= cost[order[0]] + margin]
@@ -34,12 +34,12 @@ def distinct_modes(
     alike = size[:, :, None] + size[:, None] - 2 * offsets @ offsets.swapaxes(1, 2) < same**2
     earlier = np.tri(len(order), k=-1, dtype=bool)
     repeated = (alike.all(axis=0) & earlier).any(axis=1)
-    recombined = (alike & earlier).any(axis=2).all(axis=0)
-    recombined[0] = False
-    ranks = np.flatnonzero(~repeated)
-    crowded = np.cumsum(recombined[ranks]) > max(most // 4, 1)
-    ranks = ranks[~(recombined[ranks] & crowded)]
-    return order[np.sort(ranks[np.argsort(recombined[ranks], kind="stable")[:most]])]
+    novel = ~(alike & earlier).any(axis=2)
+    turn = np.where(novel, novel.cumsum(axis=1), np.inf).min(axis=0, initial=np.inf)
+    turn[0] = 0
+    recombined = np.isinf(turn) & ~repeated
+    ranks = np.flatnonzero(~repeated & ~(recombined & (recombined.cumsum() > max(most // 4, 1))))
+    return order[np.sort(ranks[np.argsort(turn[ranks], kind="stable")[:most]])]
 
 
 def mirror_images(

@@ -4,11 +4,15 @@ Near a peak this is the concentrated likelihood itself, at a thousandth of the c
 there are no sidelobes to get caught in, and wraps, mirrors and aliases all count as the same peak.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
+from numba import types
+from numba.extending import register_jitable
 
+from hwsync.estimator.compiling import compiled
 from hwsync.estimator.observations import Observation
 from hwsync.estimator.solver import Terms
 
@@ -86,21 +90,36 @@ class PeakFactors:
         """See `Factors`."""
         shape = (len(states), len(self.which))
         terms = Terms(np.empty(shape), np.zeros((*shape, 14)), np.zeros((*shape, 14, 14)))
-        sensors = self.sensors
-        _linearise(
+        sensors, peaks = (
+            self.sensors,
+            (self.candidates, self.information, self.penalty, self.freedom),
+        )
+        _compiled_linearise()(
             np.ascontiguousarray(states), slot[self.ends], self.which,
             sensors.frames, sensors.delays_m, sensors.aliases,
-            self.candidates, self.information, self.penalty, self.freedom, float(self.cap),
+            *map(np.ascontiguousarray, peaks), float(self.cap),
             *terms, np.zeros((SIZE, 15)), np.zeros((9, SIZE)), np.zeros((SIZE, 14)),
         )  # fmt: skip
         return terms
+
+
+@functools.cache
+def _compiled_linearise() -> Callable[..., None]:
+    def real(*dimensions: int) -> list[types.Array]:
+        return [types.Array(types.float64, count, "C") for count in dimensions]
+
+    indices = types.int64[:, ::1], types.int64[::1]
+    signature = types.void(
+        *real(3), *indices, *real(4, 2, 4, 3, 4, 2, 1), types.float64, *real(2, 3, 4, 2, 2, 2)
+    )
+    return compiled(_linearise, signature, error_model="numpy")
 
 
 # The compiled code takes its scratch arrays from the caller and uses scalar loops throughout:
 # array expressions would triple the time to compile it.
 
 
-@njit(cache=True, error_model="numpy")
+@register_jitable(error_model="numpy")
 def _predict(
     rx: np.ndarray, tx: np.ndarray, frames: np.ndarray, out: np.ndarray, work: np.ndarray
 ) -> None:
@@ -152,7 +171,6 @@ def _predict(
                 out[row, 7 * end + 3 + j] = sign * turn
 
 
-@njit(cache=True, error_model="numpy")
 def _linearise(
     states: np.ndarray,
     slots: np.ndarray,

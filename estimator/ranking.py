@@ -17,7 +17,7 @@ RIVAL_GAP = 8.0
 _LONE_ECHO_COST = 40.0  # of a link's only path not being the direct one
 _CURVED_MODES = 16
 _CURVATURE_DISTRUST = 4.0  # the curvature is as faint as the echoes that the first fit leaves
-_WAVE_MODES = 4  # for each unknown aperture, when modes have to be refined entry by entry
+_WAVE_MODES = 6  # for each unknown aperture, when modes have to be refined entry by entry
 
 
 @dataclass(frozen=True, eq=False)

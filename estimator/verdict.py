@@ -147,8 +147,8 @@ class Verdict:
                 " the prior. Widen the prior's bounds, or check the anchors' poses."
             )
         check = (
-            "Check the anchors' poses, the prior's bounds, the element order and the calibration,"
-            " or clear the line of sight."
+            "Check the anchors' poses, the prior's bounds, the calibration and the element order"
+            " (for imports, --axes and --conjugate), or clear the line of sight."
         )
         numbers = self._links_of[aperture]
         used, blocked = self._pairs(aperture)

@@ -10,7 +10,7 @@ from hwsync.estimator.observations import Observation
 from hwsync.estimator.paths import NOISE_FLOOR
 from hwsync.estimator.solver import Terms
 
-_CHUNK_ENTRIES = 2**17
+_CHUNK_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
@@ -32,18 +32,20 @@ class Wavefront:
 
     def excess_m(self, link: Observation, rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
         """Element-to-element lengths less the origins' distance, (..., rx element, tx element)."""
-        between, rx_offsets, tx_offsets = _vectors(link, rx, tx)
-        distance = np.sqrt((between**2).sum(axis=-1))[..., None, None] + 1e-12
-        at_rx, at_tx = rx_offsets @ between[..., None], tx_offsets @ between[..., None]
-        along = at_tx.swapaxes(-1, -2) - at_rx
+        distance, at_rx = st.towards(rx, tx[..., st.POSITION])
+        _, at_tx = st.towards(tx, rx[..., st.POSITION])
+        rx_m, tx_m = (a.elements_m.astype(np.float32) for a in (link.rx_antenna, link.tx_antenna))
+        ahead_m = (at_rx.astype(np.float32) @ rx_m.T)[..., None]
+        ahead_m = ahead_m + (at_tx.astype(np.float32) @ tx_m.T)[..., None, :]
         if not self.curved:
-            return along / distance
-        across = (
-            (link.rx_antenna.elements_m**2).sum(axis=1)[:, None]
-            + (link.tx_antenna.elements_m**2).sum(axis=1)
-            - 2 * rx_offsets @ tx_offsets.swapaxes(-1, -2)
-        )
-        return np.sqrt(np.maximum(distance**2 + 2 * along + across, 0)) - distance
+            return -ahead_m
+        distance = distance.astype(np.float32)[..., None, None]
+        growth = (rx_m**2).sum(axis=1)[:, None] + (tx_m**2).sum(axis=1) - 2 * distance * ahead_m
+        if rx_m.any() and tx_m.any():
+            rx_from_tx = st.rotation_of(rx).swapaxes(-1, -2) @ st.rotation_of(tx)
+            growth -= 2 * rx_m @ (rx_from_tx.astype(np.float32) @ tx_m.T)
+        # sqrt(d^2 + growth) - d, in the form that single precision can take.
+        return growth / (np.sqrt(np.abs(distance**2 + growth)) + distance)
 
     def wave(self, link: Observation, rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
         """Steering vectors in the channel's shape, for states of shape (..., 13).
@@ -53,7 +55,7 @@ class Wavefront:
         delay_m, _, _ = link.sight_line(rx, tx, between_centres=False)
         baseband = np.multiply.outer(delay_m, link.band.carrier - link.band.wavenumbers)
         phase = np.mod(baseband, 2 * np.pi).astype(np.float32)[..., None, None]
-        excess_m = self.excess_m(link, rx, tx).astype(np.float32)[..., None, :, :]
+        excess_m = self.excess_m(link, rx, tx)[..., None, :, :]
         return phasor(phase - self.wavenumbers(link).astype(np.float32)[:, None, None] * excess_m)
 
     def explained_energy(self, link: Observation, rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
@@ -75,7 +77,9 @@ class Wavefront:
         entry's phase falls by its bin's `wavenumbers` times the first, plus the bin's wavenumber
         less the carrier's times the second.
         """
-        between, rx_offsets, tx_offsets = _vectors(link, rx, tx)
+        between = tx[st.POSITION] - rx[st.POSITION]
+        rx_offsets = link.rx_antenna.elements_m @ st.rotation_of(rx).T
+        tx_offsets = link.tx_antenna.elements_m @ st.rotation_of(tx).T
         distance = np.linalg.norm(between) + 1e-12
         unit, offsets = between / distance, tx_offsets - rx_offsets[:, None]
         if self.curved:
@@ -120,17 +124,6 @@ class Wavefront:
         )
 
 
-def _vectors(
-    link: Observation, rx: np.ndarray, tx: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """World vectors from the rx origin to the tx origin, and from each origin to its elements."""
-    return (
-        tx[..., st.POSITION] - rx[..., st.POSITION],
-        link.rx_antenna.elements_m @ st.rotation_of(rx).swapaxes(-1, -2),
-        link.tx_antenna.elements_m @ st.rotation_of(tx).swapaxes(-1, -2),
-    )
-
-
 def log_likelihood(
     link: Observation, explained_energy: np.ndarray, floor: float = NOISE_FLOOR
 ) -> np.ndarray:
@@ -163,10 +156,14 @@ class WaveFactors:
         """See `Factors`."""
         shape = (len(states), len(self.links))
         terms = Terms(np.empty(shape), np.empty((*shape, 14)), np.empty((*shape, 14, 14)))
+        known: dict[tuple[int, bytes], tuple[np.ndarray, ...]] = {}
         for h, n in np.ndindex(shape):
             link = self.links[n]
-            parts = self._one(link, states[h, slot[link.rx]], states[h, slot[link.tx]])
-            for whole, part in zip(terms, parts, strict=True):
+            ends = states[h, slot[[link.rx, link.tx]]]
+            # Modes often differ in other apertures only.
+            if (key := (n, ends.tobytes())) not in known:
+                known[key] = self._one(link, *ends)
+            for whole, part in zip(terms, known[key], strict=True):
                 whole[h, n] = self.weights[n] * part
         return terms
 

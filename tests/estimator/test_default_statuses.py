@@ -137,3 +137,10 @@ def test_a_roughly_surveyed_anchor_widens_the_covariance(rng):
     result = es.estimate(nodes, channels)
     es.assert_right(result, nodes)
     assert any("A4 moved by 7 mm" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_undetermined_aperture_does_not_crowd_out_anothers_mirror(seed):
+    nodes, pairs = eq.reference_nodes(), [("A1", "B2"), ("A1", "B3"), ("B2", "A1"), ("B2", "A4")]
+    channels = eq.noisy_channels(nodes, np.random.default_rng(seed), -10, pairs=pairs)
+    assert es.estimate(nodes, channels, seed=seed).apertures["B2"].status == "ambiguous"
