@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
+from hwsync.estimator.compiling import compiled
 from hwsync.estimator.kernel_lanes import LANES, add_product, load, splat, store, subtract_product
 
 # Taylor series of sin(pi x) / x and cos(pi x) in x^2, highest power first. For |x| <= 1/2 their
@@ -113,7 +113,7 @@ def _correlate(
 
 @functools.cache
 def compiled_correlate() -> Callable[..., None]:
-    """`_correlate` as machine code that releases the GIL, from numba's cache if it is there."""
+    """`_correlate` as machine code, compiled on first use."""
     given = functools.partial(types.Array, readonly=True)
     signature = types.void(
         given(types.float32, 4, "C"),
@@ -125,10 +125,4 @@ def compiled_correlate() -> Callable[..., None]:
         given(types.float64, 2, "A"),
         types.float64[::1],
     )
-    build = functools.partial(numba.njit, signature, nogil=True, fastmath={"contract"})
-    try:
-        return build(cache=True)(_correlate)
-    except Exception:
-        # No folder is writable, the disk is full or the cache is damaged; numba has no one
-        # exception for these. A fault in the code itself is raised again below.
-        return build()(_correlate)
+    return compiled(_correlate, signature, fastmath={"contract"})
