@@ -22,12 +22,13 @@ SGEMM_SIZES = (512, 1024, 2048)
 
 
 def fastest_s(work: Callable[[], object], repeats: int) -> float:
-    """The least wall-clock time, which other load on the machine disturbs the least."""
+    """The least time: of the CPU for one thread, which other load disturbs less; else elapsed."""
+    clock = time.thread_time if numba.config.NUMBA_NUM_THREADS == 1 else time.perf_counter
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

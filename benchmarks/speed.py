@@ -3,7 +3,8 @@
 python -m benchmarks.speed [--rounds N] [--threads N]
 
 Each round times the baseline once, the paper's method 3 times and the default 30 times, so that
-a change in the machine's load meets all three. Compilation is left out.
+a change in the machine's load meets all three. Compilation is left out. With one thread the times
+are CPU times, which other load disturbs less.
 """
 
 import argparse
@@ -34,6 +35,7 @@ def main() -> None:
     paper.estimate_snapshot(*reference_case(0), iterations=1)
 
     times_s: dict[str, list[float]] = {name: [] for name in METHODS}
+    clock = time.process_time if arguments.threads == 1 else time.perf_counter
     iterations = []
     for _ in range(arguments.rounds):
         for name, (estimate, count) in METHODS.items():
@@ -41,9 +43,9 @@ def main() -> None:
             with threadpool_limits(arguments.threads if name == "baseline" else 1):
                 for _ in range(count):
                     case = reference_case(len(times_s[name]))
-                    start = time.perf_counter()
+                    start = clock()
                     result = estimate(*case)
-                    times_s[name].append(time.perf_counter() - start)
+                    times_s[name].append(clock() - start)
                     if name == "paper":
                         iterations.append(len(result.history))
 
