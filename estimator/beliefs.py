@@ -80,7 +80,7 @@ class Belief:
         """
         ends, scene = self.evidence.ends, self.scene
         strength = np.where(self.evidence.has_peak, 1.0, 0.01)
-        surveyed = ~scene.free[:, st.STEP_POSITION].any(axis=1)
+        surveyed = scene.surveyed
         unsure = []
         while not self._placed.all():
             heard = strength[:, None] * self._placed[ends[:, ::-1]]

@@ -57,7 +57,7 @@ def cramer_rao_bound(
     )
     information = problem.assemble(terms, problem.link_columns)[1][0]
     blocks = aperture_blocks(scene.free, covariance_of(information))
-    marginals = [Marginal.of(scene, n, blocks[n]) for n in np.flatnonzero(scene.unknown)]
+    marginals = [Marginal.of(scene, n, blocks[n]) for n in np.flatnonzero(scene.unknown).tolist()]
     return {
         scene.names[m.aperture]: m.estimate(
             truth[m.aperture], "undetermined" if m.open else "ok", m.reason

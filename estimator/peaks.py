@@ -40,7 +40,7 @@ class LinkPaths:
     @property
     def has_echoes(self) -> np.ndarray:
         """Whether each link has more than one path."""
-        return self.paths.present[:, 1:].any(axis=1)
+        return np.any(self.paths.present[:, 1:], axis=1)
 
     def replace(self, which: np.ndarray, paths: Paths, left: np.ndarray) -> None:
         """Put new paths and residual energies in the place of some links' old ones."""
@@ -132,7 +132,7 @@ def add_paths(fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float
         fit.exhausted[which] = cell_energy[:, 0] < visible
         wanted = cell_energy > np.maximum(least, 0.2 * cell_energy[:, 0])[:, None]
         cells.amplitudes *= wanted & (np.arange(wanted.shape[1]) < room[:, None])
-        growing = cells.present.any(axis=1)
+        growing = np.any(cells.present, axis=1)
         if not growing.any():
             return
         which, paths, cells = which[growing], paths[growing], cells[growing]
@@ -155,7 +155,7 @@ def drop_paths(fit: LinkPaths, which: np.ndarray, dynamic_range: float) -> None:
         own = np.abs(paths.amplitudes) ** 2 * fit.model.entries[which, None]
         # Two paths that stand in for each other both look needless, so only one goes at a time.
         needless = (unique < least) & ((own < least) | (unique == unique.min(1, keepdims=True)))
-        changed = needless.any(axis=1)
+        changed = np.any(needless, axis=1)
         if not changed.any():
             return
         paths.amplitudes[needless] = 0

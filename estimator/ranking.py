@@ -69,7 +69,7 @@ class Ranking:
         blocked_cost = np.where(echoes, BLOCKED_COST, _LONE_ECHO_COST)
         typical = np.median(peak_cost, axis=1).min() if len(by_peak) else 0.0
         cost = np.minimum(peak_cost, typical + blocked_cost).sum(axis=1)
-        strained = (peak_cost[:, ~echoes] > typical + 2 * BLOCKED_COST).any(axis=1)
+        strained = np.any(peak_cost[:, ~echoes] > typical + 2 * BLOCKED_COST, axis=1)
         everyone = np.arange(len(scene.names))
         cost += scene.behind_cost(modes, evidence.ends[evidence.has_peak], everyone)
         edge_m = np.full((len(modes), *scene.free.shape), 0.1)

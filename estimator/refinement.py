@@ -74,7 +74,7 @@ def refine(
         for fit in evidence.fits:
             if not by_entry[fit.numbers].all():
                 direct.measure(fit, states, wavefront)
-        for number in np.flatnonzero(by_entry):
+        for number in np.flatnonzero(by_entry).tolist():
             _measure_whole(direct, number, links[number], states, wavefront)
         solution = _Adjustment(scene, links, sensors, direct, by_entry, wavefront).run(states)
         shift = _shift(solution, states)

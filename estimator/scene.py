@@ -68,7 +68,12 @@ class Scene:
     @property
     def unknown(self) -> np.ndarray:
         """Whether each aperture has anything to estimate."""
-        return self.free.any(axis=1)
+        return np.any(self.free, axis=1)
+
+    @property
+    def surveyed(self) -> np.ndarray:
+        """Whether each aperture's position is known."""
+        return ~np.any(self.free[:, st.STEP_POSITION], axis=1)
 
     @cached_property
     def search_box_m(self) -> tuple[np.ndarray, np.ndarray]:

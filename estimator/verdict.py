@@ -42,7 +42,7 @@ class Verdict:
         ends = evidence.ends
         self._links_of = [np.flatnonzero((ends == n).any(axis=1)) for n in range(len(scene.names))]
         self._blocked = evidence.has_peak & ~solution.used
-        unknown = np.flatnonzero(scene.unknown)
+        unknown = np.flatnonzero(scene.unknown).tolist()
         self._silent = np.zeros(len(scene.names), dtype=bool)
         self._silent[unknown] = [self._is_silent(aperture) for aperture in unknown]
         heard = solution.used & ~self._silent[ends].any(axis=1)
@@ -116,7 +116,7 @@ class Verdict:
         misfit = solution.misfit / solution.inflation
         echoes = (solution.direct.paths > 1) & solution.used
         extra = np.ones(len(self.scene.names))
-        for aperture in np.flatnonzero(self.scene.unknown):
+        for aperture in np.flatnonzero(self.scene.unknown).tolist():
             numbers = self._links_of[aperture]
             total, spare = misfit[numbers].sum(), solution.spare[numbers].sum()
             if spare > 0.5 and (echoes[numbers].any() or total > chdtri(spare, 0.002)):
@@ -159,7 +159,7 @@ class Verdict:
                 "Its links are so faint that the search may have missed a better solution."
                 " Raise the transmit gain, or average more pilots."
             )
-        anchors = np.flatnonzero(~scene.free[:, st.STEP_POSITION].any(axis=1))
+        anchors = np.flatnonzero(scene.surveyed)
         for anchor in blocked.intersection(anchors):
             agreeing, others = self._pairs(anchor)
             if not agreeing and len(others) > 1 and len(anchors) < 3:
