@@ -10,7 +10,7 @@ _STATE_WORDS = {"used": "", "unused": "", "blocked": "blocked", "no_signal": "no
 
 
 def links_section(names: Sequence[str], fits: Sequence[LinkFit]) -> Section:
-    """The matrices over the apertures `names`."""
+    """The matrices over those of the apertures `names` that receive, and those that transmit."""
     if not fits:
         return Section("Links", "This snapshot has no links.")
     caption = (
@@ -35,12 +35,14 @@ def _matrix(
     span: tuple[float, float],
     decimals: int = 1,
 ) -> Figure:
-    place = {name: number for number, name in enumerate(names)}
-    values: list[list[float | None]] = [[None] * len(names) for _ in names]
-    hints = [[""] * len(names) for _ in names]
-    annotations, frames, crowded = [], [], len(names) > _MOST_LABELLED
+    receivers, transmitters = {fit.rx for fit in fits}, {fit.tx for fit in fits}
+    rows = [name for name in names if name in receivers]
+    columns = [name for name in names if name in transmitters]
+    values: list[list[float | None]] = [[None] * len(columns) for _ in rows]
+    hints = [[""] * len(columns) for _ in rows]
+    annotations, frames, crowded = [], [], max(len(rows), len(columns)) > _MOST_LABELLED
     for fit in fits:
-        row, column, value = place[fit.rx], place[fit.tx], value_of(fit)
+        row, column, value = rows.index(fit.rx), columns.index(fit.tx), value_of(fit)
         number = "" if value is None else f"{value:.{decimals}f}"
         values[row][column] = value
         hints[row][column] = f"{label(fit.rx)} from {label(fit.tx)}: {number} ({fit.state})"
@@ -65,16 +67,19 @@ def _matrix(
         "showscale": crowded,
         "colorbar": {"thickness": 10},
     }
-    # Numbered axes with named ticks, since plotly would take names such as "1" for numbers.
-    named = range(0, len(names), 1 + len(names) // 20)
-    axis = {"tickvals": list(named), "ticktext": [label(names[number]) for number in named]}
-    ticks = axis | {"showgrid": False, "fixedrange": True}
     layout = {
         "title": {"text": title},
-        "height": 300 if len(names) <= 6 else 460,
-        "xaxis": ticks | {"title": {"text": "transmitter"}},
-        "yaxis": ticks | {"title": {"text": "receiver"}, "autorange": "reversed"},
+        "height": 300 if len(rows) <= 6 else 460,
+        "xaxis": _ticks(columns) | {"title": {"text": "transmitter"}},
+        "yaxis": _ticks(rows) | {"title": {"text": "receiver"}, "autorange": "reversed"},
         "annotations": annotations,
         "shapes": frames,
     }
     return {"data": [heatmap], "layout": layout}
+
+
+def _ticks(names: Sequence[str]) -> dict[str, object]:
+    """A numbered axis with named ticks, since plotly would take names such as "1" for numbers."""
+    named = range(0, len(names), 1 + len(names) // 20)
+    texts = [label(names[number]) for number in named]
+    return {"tickvals": list(named), "ticktext": texts, "showgrid": False, "fixedrange": True}
