@@ -5,6 +5,7 @@ from importlib import resources
 from os import PathLike
 from pathlib import Path
 
+from hwsync.model.errors import InputError
 from hwsync.recordings.output import safe_output
 
 
@@ -28,6 +29,8 @@ def init(
         seed: Of the simulated noise and chain errors.
         force: Replace `output` if it exists.
     """
+    if seed < 0:
+        raise InputError(f"The seed is {seed}; give 0 or more.")
     with safe_output(output, force=force) as temporary:
         temporary.write_text(example_setup(room, seed), encoding="utf-8")
     return Path(output)
