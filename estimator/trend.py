@@ -24,7 +24,7 @@ class Trend:
         rows = np.linalg.solve(
             np.linalg.cholesky(covariance), np.c_[identity, time * identity, value]
         )
-        self._factor = np.linalg.qr(np.vstack([self._factor, rows]), mode="r")
+        self._factor = np.linalg.qr(np.vstack([self._factor, rows])).R
         self._weight += 1 / covariance.trace()
         self.count += 1
 
