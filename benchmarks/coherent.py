@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from threadpoolctl import threadpool_limits
 
 from hwsync.api.live import open_live
-from hwsync.estimator.coherent import estimate_snapshot
+from hwsync.estimator.coherent.estimate import estimate_snapshot
 from tests.support import equations as eq
 from tests.support import estimates as es
 from tests.support import phases as ph

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hwsync.estimator.kernel import PlaneWaveKernel
+from hwsync.estimator.kernel.plane_wave import PlaneWaveKernel
 from tests.support.equations import CARRIER_HZ, FREQUENCIES_HZ, grid
 
 FLOPS_PER_ENTRY = 8

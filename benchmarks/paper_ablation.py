@@ -14,8 +14,8 @@ import numpy as np
 from benchmarks.baseline import Variant, algorithm_1
 from benchmarks.reference import offset, reference_case
 from hwsync.api.parallel import ordered_map
-from hwsync.estimator import paper
-from hwsync.estimator.kernel import PlaneWaveKernel
+from hwsync.estimator.kernel.plane_wave import PlaneWaveKernel
+from hwsync.estimator.paper import estimate as paper
 from hwsync.model.geometry import SPEED_OF_LIGHT, State, rotation_from_degrees
 
 DIVERGED_MM, DIVERGED_DEG = 30, 1.3  # 15 times the bound

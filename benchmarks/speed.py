@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.baseline import algorithm_1
 from benchmarks.reference import reference_case
-from hwsync.estimator import default, paper
+from hwsync.estimator import default
+from hwsync.estimator.paper import estimate as paper
 
 METHODS = {
     "baseline": (algorithm_1, 1),

@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hwsync.estimator.default import estimate_snapshot
-from hwsync.estimator.pooling import pool_snapshots
+from hwsync.estimator.tracking.pooling import pool_snapshots
 from tests.support import equations as eq
 from tests.support import estimates as es
 from tests.support import journeys as jo

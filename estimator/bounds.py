@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from hwsync.estimator import states as st
-from hwsync.estimator.observations import observe
+from hwsync.estimator.links.observations import observe
+from hwsync.estimator.links.wavefronts import WaveFactors, Wavefront
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import Problem, Terms, covariance_of
 from hwsync.estimator.uncertainty import Marginal, aperture_blocks
-from hwsync.estimator.wavefronts import WaveFactors, Wavefront
 from hwsync.model.geometry import SPEED_OF_LIGHT, State
 from hwsync.model.results import ApertureEstimate
 from hwsync.model.setup import Setup

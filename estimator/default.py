@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwsync.estimator import states as st
-from hwsync.estimator.beliefs import QUICK, THOROUGH, Belief
-from hwsync.estimator.evidence import BLOCKED_COST, Evidence
-from hwsync.estimator.observations import observe
-from hwsync.estimator.ranking import Ranking
+from hwsync.estimator.links.evidence import BLOCKED_COST, Evidence
+from hwsync.estimator.links.observations import observe
 from hwsync.estimator.refinement import Solution, refine
 from hwsync.estimator.scene import Scene
+from hwsync.estimator.search.beliefs import QUICK, THOROUGH, Belief
+from hwsync.estimator.search.ranking import Ranking
 from hwsync.estimator.verdict import Verdict
 from hwsync.model.geometry import SPEED_OF_LIGHT, degrees_from_rotation
 from hwsync.model.results import Iteration, SnapshotEstimate

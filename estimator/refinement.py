@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from hwsync.estimator.direct_paths import DirectPaths
-from hwsync.estimator.evidence import Evidence
-from hwsync.estimator.observations import Observation
-from hwsync.estimator.peak_factors import GAUSSIAN, PeakFactors, Sensors
+from hwsync.estimator.links.direct_paths import DirectPaths
+from hwsync.estimator.links.evidence import Evidence
+from hwsync.estimator.links.observations import Observation
+from hwsync.estimator.links.peak_factors import GAUSSIAN, PeakFactors, Sensors
+from hwsync.estimator.links.wavefronts import WaveFactors, Wavefront, log_likelihood
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.solver import Factors, Problem, Terms, covariance_of
 from hwsync.estimator.states import POSITION, step_between
-from hwsync.estimator.wavefronts import WaveFactors, Wavefront, log_likelihood
 
 _PASSES = 4
 _ROBUST = 4.0  # degrees of freedom of the Student-t that weighs links once some disagree

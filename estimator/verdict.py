@@ -3,21 +3,19 @@
 import numpy as np
 from scipy.special import chdtri
 
-from hwsync.estimator import states as st
-from hwsync.estimator.evidence import Evidence
-from hwsync.estimator.peaks import detection_threshold
-from hwsync.estimator.ranking import RIVAL_GAP
+from hwsync.estimator.alternatives import alternatives_to
+from hwsync.estimator.links.evidence import Evidence
+from hwsync.estimator.links.peaks import detection_threshold
 from hwsync.estimator.refinement import Solution
 from hwsync.estimator.scene import Scene
+from hwsync.estimator.search.ranking import RIVAL_GAP
 from hwsync.estimator.solver import covariance_of
 from hwsync.estimator.survey import survey_doubts
 from hwsync.estimator.uncertainty import Marginal, aperture_blocks, link_ranges_m
-from hwsync.model.results import Alternative, ApertureEstimate, LinkFit, LinkState, Status
+from hwsync.model.results import ApertureEstimate, LinkFit, LinkState, Status
 from hwsync.model.snapshot import Snapshot
 
-_DISTINCT = 40.0  # chi-squared from the estimate beyond which a rival is another solution
-_MOST_ALTERNATIVES = 8
-_COMMON_SHARE = 0.3
+_COMMON_SHARE = 0.3  # of the variance that noise does not explain; a judgement, not a derivation
 _GROSS_RAD = 0.1  # RMS phase of a misfit that no calibration residual explains
 
 
@@ -95,7 +93,7 @@ class Verdict:
             return marginal.estimate(state, "undetermined", reason)
         if aperture in self._faults:
             return marginal.estimate(state, "poor_fit", self._faults[aperture])
-        alternatives, doubt = self._alternatives(marginal)
+        alternatives, doubt = alternatives_to(state, marginal, self._rivals, self._gaps)
         status: Status = "undetermined" if marginal.open else "ambiguous" if alternatives else "ok"
         return marginal.estimate(state, status, f"{marginal.reason} {doubt}".strip(), alternatives)
 
@@ -187,42 +185,6 @@ class Verdict:
 
     def _list(self, apertures: set[int]) -> str:
         return ", ".join(self.scene.names[aperture] for aperture in sorted(apertures))
-
-    def _alternatives(self, marginal: Marginal) -> tuple[tuple[Alternative, ...], str]:
-        """The rivals that put an aperture elsewhere, and what would tell them apart."""
-        aperture, fixed = marginal.aperture, marginal.fixed
-        if not len(self._rivals) or not fixed.any():
-            return (), ""
-        information = np.linalg.pinv(marginal.covariance[np.ix_(fixed, fixed)], hermitian=True)
-        shown, alternatives, differs = [self.solution.states[aperture]], [], np.zeros(7, dtype=bool)
-        for state, gap in zip(self._rivals[:, aperture], self._gaps, strict=True):
-            steps = st.step_between(np.array(shown), state[None]) * fixed
-            apart = np.einsum("ni,ij,nj->n", steps[:, fixed], information, steps[:, fixed])
-            # Rivals are not refined on the exact wavefront, so a few millimetres mean nothing.
-            if ((apart > _DISTINCT) & (np.abs(steps).max(axis=1) > 0.02)).all():
-                shown.append(state)
-                alternatives.append(marginal.alternative(state, float(gap)))
-                differs |= np.abs(steps[0]) > 0.02
-                if len(alternatives) == _MOST_ALTERNATIVES:
-                    break
-        if not alternatives:
-            return (), ""
-        if differs[st.STEP_POSITION].any():
-            doubt = (
-                "Another position fits about as well. Narrow the prior's bounds, add an anchor, or"
-                ' use pattern = "front" for arrays that hear only ahead.'
-            )
-        elif differs[st.STEP_TURN].any():
-            doubt = (
-                "Another orientation fits about as well, as when all its peers lie in one plane."
-                ' Use pattern = "front" if it hears only ahead, or mount a peer out of that plane.'
-            )
-        else:
-            doubt = (
-                "Another clock offset fits about as well, a delay wrap or an echo away. Narrow"
-                " clock_offset_min_s and clock_offset_max_s, or space the bins more closely."
-            )
-        return tuple(alternatives), doubt
 
     def links(self, snapshot: Snapshot) -> tuple[LinkFit, ...]:
         """How every link of the snapshot agrees with the estimate."""

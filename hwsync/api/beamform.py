@@ -8,7 +8,7 @@ import numpy as np
 
 from hwsync.api.parallel import generator_for
 from hwsync.api.results import announce
-from hwsync.estimator.beam import focus
+from hwsync.estimator.coherent.beam import focus
 from hwsync.model.beam import Beam
 from hwsync.model.errors import InputError
 from hwsync.model.limits import MAX_DISTANCE_M

@@ -64,7 +64,7 @@ class Method:
             )
         blind = setup.model_copy(update={"simulation": None})
         if self.static:
-            from hwsync.estimator.pooling import pool_snapshots
+            from hwsync.estimator.tracking.pooling import pool_snapshots
 
             intact = (each for _, each in snapshots if isinstance(each, Snapshot))
             pool = functools.partial(pool_snapshots, blind, rng=generator_for(self.seed, 0))
@@ -75,15 +75,15 @@ class Method:
 
     def _estimator(self, setup: Setup) -> Estimator:
         if self.track:
-            from hwsync.estimator.tracker import Tracker
+            from hwsync.estimator.tracking.tracker import Tracker
 
             return Tracker(setup).update
         if self.coherent:
-            from hwsync.estimator import coherent
+            from hwsync.estimator.coherent import estimate as coherent
 
             return functools.partial(coherent.estimate_snapshot, setup)
         if self.name == "paper":
-            from hwsync.estimator import paper
+            from hwsync.estimator.paper import estimate as paper
 
             return functools.partial(paper.estimate_snapshot, setup, **self._paper_settings())
         from hwsync.estimator import default

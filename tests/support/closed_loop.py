@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hwsync.api.live import open_live
-from hwsync.estimator.beam import focus
+from hwsync.estimator.coherent.beam import focus
 from hwsync.model.beam import Beam
 from tests.support import equations as eq
 from tests.support import phases as ph

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
-from hwsync.estimator.tracker import Tracker
+from hwsync.estimator.tracking.tracker import Tracker
 from tests.support import equations as eq
 from tests.support import estimates as es
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hwsync.estimator.coherent import estimate_snapshot
+from hwsync.estimator.coherent.estimate import estimate_snapshot
 from tests.support import equations as eq
 from tests.support import estimates as es
 

@@ -85,7 +85,7 @@ def test_the_seed_and_the_settings_reach_the_papers_method(hwsync_cli, snapshots
     def spy(setup, snapshot, rng, **settings):
         return SnapshotEstimate({}, notes=(str(settings), str(rng.random())))
 
-    monkeypatch.setattr("hwsync.estimator.paper.estimate_snapshot", spy)
+    monkeypatch.setattr("hwsync.estimator.paper.estimate.estimate_snapshot", spy)
     paper = ["estimate", snapshots, "--json", "--method", "paper", "--particles", 200, "--seed"]
     first, again, other = ([e["notes"] for e in entries(hwsync_cli(*paper, s))] for s in (1, 1, 2))
     assert first == again

@@ -1,0 +1,132 @@
+"""Focusing the apertures of a coherent estimate on a point."""
+
+import numpy as np
+
+from hwsync.estimator import states as st
+from hwsync.estimator.coherent.estimate import analyse_coherently
+from hwsync.estimator.coherent.solution import CoherentSolution
+from hwsync.estimator.links.manifolds import wavenumber
+from hwsync.model.beam import Beam
+from hwsync.model.errors import InputError
+from hwsync.model.geometry import SPEED_OF_LIGHT
+from hwsync.model.results import ApertureEstimate
+from hwsync.model.setup import Setup
+from hwsync.model.snapshot import Snapshot
+
+_DRAWS = 1000
+_GAIN_BINS = 8  # the gain varies slowly with frequency
+_POOR_GAIN = 0.9
+
+
+def focus(setup: Setup, snapshot: Snapshot, target_m: np.ndarray, rng: np.random.Generator) -> Beam:
+    """The weights for a world point. Raises InputError unless the estimate is coherent."""
+    analysis = analyse_coherently(setup, snapshot, rng)
+    estimate, solution = analysis.estimate, analysis.solution
+    if solution is None:
+        raise InputError(f"No weights without a coherent estimate. {analysis.refusal}")
+    scene, heard = solution.scene, _heard_elements(setup, snapshot)
+    wavelength_m = SPEED_OF_LIGHT / scene.carrier_hz
+    senders, notes = {}, []
+    radios = any(aperture.radio for aperture in setup.apertures.values())
+    if radios and not setup.capture.common_frequency_reference:
+        notes.append(
+            "The weights hold only at the snapshot's instant, since the oscillators run free. Lock"
+            " them together, and set capture.common_frequency_reference = true."
+        )
+    for n, name in enumerate(scene.names):
+        distance_m, direction = st.towards(solution.states[n], target_m)
+        # Within about a wavelength the waves are no longer spherical. A probe stands there.
+        reach_m = np.linalg.norm(scene.elements_m[n], axis=1).max() + wavelength_m
+        fault = _unfit(estimate.apertures.get(name), heard[name])
+        if fault or distance_m < reach_m:
+            notes.append(f"{name} is left out. {fault or 'It stands at the target.'}")
+            continue
+        senders[n] = heard[name]
+        if scene.directional[n] and direction[0] < 0:
+            notes.append(f"The target is behind {name}, which may add less than predicted.")
+    if not senders:
+        raise InputError(f"No aperture can send. {' '.join(notes)}")
+
+    frequencies_hz, weights, advance_s = snapshot.frequencies_hz, {}, {}
+    for n, live in senders.items():
+        name, state = scene.names[n], solution.states[n]
+        lag_rad, _ = _paths(solution, n, state, solution.phases_rad[n], target_m, frequencies_hz)
+        weights[name] = np.exp(1j * lag_rad) * live
+        advance_s[name] = float(st.towards(state, target_m)[0] - state[st.CLOCK]) / SPEED_OF_LIGHT
+    gains = _gains(solution, senders, target_m, frequencies_hz, rng)
+    if gains.mean() < _POOR_GAIN:
+        notes.append(
+            "The poses are too uncertain for a sharp focus on this point. Raise the SNR, add an"
+            " anchor, or aim nearer to the apertures."
+        )
+    gain, gain_low = float(gains.mean()), float(np.quantile(gains, 0.05))
+    return Beam(
+        target_m, frequencies_hz, weights, advance_s, gain, gain_low, snapshot.time_s, tuple(notes)
+    )
+
+
+def _heard_elements(setup: Setup, snapshot: Snapshot) -> dict[str, np.ndarray]:
+    """Whether each element is in any valid link: as a sender, if its aperture ever sends."""
+    sent: dict[str, np.ndarray] = {}
+    received = {name: np.zeros(setup.element_count(name), dtype=bool) for name in setup.apertures}
+    for link in snapshot.links:
+        if link.valid:
+            measured = np.isfinite(link.channel).any(axis=0)
+            sent[link.tx] = measured.any(axis=0) | sent.get(link.tx, False)
+            received[link.rx] |= measured.any(axis=1)
+    return received | sent
+
+
+def _unfit(estimate: ApertureEstimate | None, heard: np.ndarray) -> str | None:
+    """Why an aperture should not send. An estimate of None is that of a fully known one."""
+    if not heard.any():
+        return "It has no link."
+    return None if estimate is None or estimate.status == "ok" else estimate.reason
+
+
+def _paths(
+    solution: CoherentSolution,
+    aperture: int,
+    states: np.ndarray,
+    phase_rad: np.ndarray,
+    target_m: np.ndarray,
+    frequencies_hz: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each element's phase lag at the target (rad), (..., frequency, element), and its distance.
+
+    `states` has shape (..., 13) and `phase_rad` (...).
+    """
+    offsets_m = solution.scene.elements_m[aperture] @ st.rotation_of(states).swapaxes(-1, -2)
+    distances_m = np.linalg.norm(states[..., None, st.POSITION] + offsets_m - target_m, axis=-1)
+    baseband = wavenumber(frequencies_hz - solution.scene.carrier_hz)
+    lead_rad = np.multiply.outer(states[..., st.CLOCK], baseband) + np.asarray(phase_rad)[..., None]
+    lag_rad = wavenumber(frequencies_hz)[:, None] * distances_m[..., None, :] - lead_rad[..., None]
+    return lag_rad, distances_m
+
+
+def _gains(
+    solution: CoherentSolution,
+    senders: dict[int, np.ndarray],
+    target_m: np.ndarray,
+    frequencies_hz: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The share of the ideal power, averaged over the band, for truths drawn from the solution."""
+    spread = np.sqrt(solution.covariance.diagonal())
+    values, vectors = np.linalg.eigh(solution.covariance / np.outer(spread, spread))
+    errors = np.zeros((_DRAWS, *solution.free.shape))
+    draws = rng.standard_normal((_DRAWS, len(spread))) * np.sqrt(np.maximum(values, 0))
+    errors[:, solution.free] = draws @ vectors.T * spread
+    parts = np.array_split(frequencies_hz, min(_GAIN_BINS, len(frequencies_hz)))
+    bins_hz = np.array([part.mean() for part in parts])
+
+    field, ideal = np.zeros((_DRAWS, len(bins_hz)), dtype=complex), 0.0
+    for n, live in senders.items():
+        state, phase_rad = solution.states[n], solution.phases_rad[n]
+        sent_rad, distances_m = _paths(solution, n, state, phase_rad, target_m, bins_hz)
+        truths = st.advanced(state, errors[:, n, :-1]), phase_rad + errors[:, n, -1]
+        needed_rad, _ = _paths(solution, n, *truths, target_m, bins_hz)
+        amplitudes = live / distances_m
+        field += np.exp(1j * (sent_rad - needed_rad)) @ amplitudes
+        ideal += amplitudes.sum()
+    return np.mean(np.abs(field / ideal) ** 2, axis=1)

@@ -1,0 +1,101 @@
+"""What the user gets of a coherent estimate, fixed or not."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hwsync.estimator.coherent.phase_fix import Refusal
+from hwsync.estimator.coherent.solution import CoherentSolution
+from hwsync.estimator.default import Analysis
+from hwsync.estimator.scene import Scene
+from hwsync.estimator.uncertainty import Marginal, aperture_blocks, link_ranges_m
+from hwsync.model.results import ApertureEstimate, LinkFit, SnapshotEstimate
+
+_NO_PHASE = (
+    "The links do not fix its phase offset: link it both ways, with timed radios, to an aperture"
+    " whose phase offset is known or found."
+)
+
+
+def report(solution: CoherentSolution, ordinary: SnapshotEstimate) -> SnapshotEstimate:
+    """The ordinary estimate with the solution's values and uncertainties, and phase offsets."""
+    scene, apertures = solution.scene, {}
+    blocks = aperture_blocks(solution.free, solution.covariance)
+    for n, name, estimate in _listed(scene, ordinary, solution.given):
+        if solution.linked[n]:
+            estimate = Marginal.of(scene, n, blocks[n, :-1, :-1]).estimate(
+                solution.states[n], estimate.status, estimate.reason, estimate.alternatives
+            )
+        if np.isfinite(phase_rad := float(solution.phases_rad[n])):
+            spread_rad = float(np.sqrt(blocks[n, -1, -1]))
+            estimate = replace(
+                estimate, phase_offset_rad=phase_rad, phase_offset_std_rad=spread_rad
+            )
+        else:
+            estimate = _without_phase(estimate, _NO_PHASE)
+        apertures[name] = estimate
+
+    notes = list(ordinary.notes)
+    if solution.reference is not None:
+        notes.append(
+            f"The setup gives no phase_offset_rad, so that of {scene.names[solution.reference]} is"
+            " the reference, at zero."
+        )
+    if slack_rad := max(solution.slack.own_rad, solution.slack.paired_rad):
+        notes.append(
+            f"The links' phases are off by about {np.degrees(slack_rad):.2g} deg beyond"
+            " their noise, as from echoes, phase noise, calibration or the anchors' survey. The"
+            " uncertainties allow for that."
+        )
+    links = _with_ranges(ordinary.links, solution)
+    return replace(ordinary, apertures=apertures, links=links, notes=tuple(notes), coherent=True)
+
+
+def fall_back(
+    analysis: Analysis, ordinary: SnapshotEstimate, given_rad: np.ndarray, refusal: Refusal
+) -> SnapshotEstimate:
+    """The ordinary estimate, with every phase offset that the setup does not give left open."""
+    given = np.isfinite(given_rad)
+    reason = f"Its phase offset is not fixed ({refusal.cause}). {refusal.remedy}".strip()
+    apertures = {
+        name: replace(estimate, phase_offset_rad=float(given_rad[n]), phase_offset_std_rad=0.0)
+        if given[n]
+        else _without_phase(estimate, reason)
+        for n, name, estimate in _listed(analysis.scene, ordinary, given)
+    }
+    note = f"Not coherent ({refusal.cause}), so this is the ordinary estimate. {refusal}"
+    return replace(ordinary, apertures=apertures, notes=(*ordinary.notes, note), coherent=False)
+
+
+def _listed(
+    scene: Scene, ordinary: SnapshotEstimate, given: np.ndarray
+) -> list[tuple[int, str, ApertureEstimate]]:
+    """The apertures that have an unknown, which for an anchor may be its phase offset alone."""
+    listed = []
+    for n, name in enumerate(scene.names):
+        if name in ordinary.apertures:
+            listed.append((n, name, ordinary.apertures[name]))
+        elif not given[n]:
+            anchor = Marginal.of(scene, n, np.zeros((7, 7))).estimate(scene.given[n], "ok")
+            listed.append((n, name, anchor))
+    return listed
+
+
+def _without_phase(estimate: ApertureEstimate, reason: str) -> ApertureEstimate:
+    if estimate.status == "poor_fit":
+        return estimate
+    return replace(
+        estimate, status="undetermined", reason=f"{estimate.reason or ''} {reason}".strip()
+    )
+
+
+def _with_ranges(links: tuple[LinkFit, ...], solution: CoherentSolution) -> tuple[LinkFit, ...]:
+    index = {name: n for n, name in enumerate(solution.scene.names)}
+    ends = np.array([(index[link.rx], index[link.tx]) for link in links])
+    ranges_m, variances = link_ranges_m(solution.free, ends, solution.states, solution.covariance)
+    return tuple(
+        link
+        if link.range_m is None
+        else replace(link, range_m=float(range_m), range_std_m=float(np.sqrt(max(variance, 0))))
+        for link, range_m, variance in zip(links, ranges_m, variances, strict=True)
+    )

@@ -1,0 +1,1 @@
+"""The compiled plane-wave likelihood, for many particles at once."""

@@ -1,0 +1,1 @@
+"""What one link says: its paths, its direct wave and their likelihoods."""

@@ -1,0 +1,1 @@
+"""Particle belief propagation with informed proposals: from link peaks to ranked modes."""

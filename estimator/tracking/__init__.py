@@ -1,0 +1,1 @@
+"""Several snapshots together: following what moves, and pooling what stands still."""
