@@ -16,6 +16,9 @@ from hwsync.model.results import ApertureEstimate, LinkFit, LinkState, Status
 from hwsync.model.snapshot import Snapshot
 
 _COMMON_SHARE = 0.3  # of the variance that noise does not explain; a judgement, not a derivation
+# A fitted amplitude holds some noise, and errors exceed the bound in second order. Together they
+# raise the variance by about this over a link's whole SNR, whatever the arrays' size.
+_FAINT_EXCESS = 4.0
 _GROSS_RAD = 0.1  # RMS phase of a misfit that no calibration residual explains
 
 
@@ -109,10 +112,12 @@ class Verdict:
         return bool(self.solution.direct.log_likelihood[used].sum() < chance + 2 + 5 * len(used))
 
     def _extra_inflation(self) -> np.ndarray:
-        """What each aperture's variances need on top, where its links disagree beyond chance."""
+        """What each aperture's variances need on top, where its links disagree or are faint."""
         solution = self.solution
         misfit = solution.misfit / solution.inflation
         echoes = (solution.direct.paths > 1) & solution.used
+        entries = np.array([link.entries for link in self.evidence.links])
+        whole_snr = entries * np.abs(solution.direct.amplitude) ** 2 / solution.direct.noise
         extra = np.ones(len(self.scene.names))
         for aperture in np.flatnonzero(self.scene.unknown).tolist():
             numbers = self._links_of[aperture]
@@ -123,6 +128,8 @@ class Verdict:
             # calibration are, and that part does not average out.
             excess = extra[aperture] - 1 / solution.inflation
             extra[aperture] += _COMMON_SHARE * excess * max(len(self._pairs(aperture)[0]) - 1, 0)
+            if len(used := numbers[solution.used[numbers]]):
+                extra[aperture] *= 1 + _FAINT_EXCESS / max(whole_snr[used].mean(), _FAINT_EXCESS)
         return extra
 
     def _pairs(self, aperture: int) -> tuple[set[int], set[int]]:
