@@ -43,13 +43,31 @@ def analyse_coherently(
     setup: Setup, snapshot: Snapshot, rng: np.random.Generator
 ) -> CoherentAnalysis:
     """As `estimate_snapshot`, with the joint solution."""
-    scene = Scene.of(setup)
-    analysis = analyse(scene, snapshot, rng)
-    ordinary = analysis.report(snapshot)
+    analysis = analyse(Scene.of(setup), snapshot, rng)
+    return add_phases(setup, snapshot, analysis, analysis.report(snapshot))
+
+
+def add_phases(
+    setup: Setup,
+    snapshot: Snapshot,
+    analysis: Analysis,
+    alone: SnapshotEstimate,
+    tracked: SnapshotEstimate | None = None,
+) -> CoherentAnalysis:
+    """Sharpen the ordinary estimate by the snapshot's phases, where that is safe.
+
+    Args:
+        alone: The report of `analysis`.
+        tracked: The same after filtering. It stands wherever the phases add nothing, and its
+            doubts count too. The integers rest on the snapshot alone, since a track can lag.
+    """
+    scene, ordinary = analysis.scene, tracked or alone
     given_rad = np.array([a.phase_offset_rad for a in setup.apertures.values()], dtype=float)
     try:
-        _check_source(snapshot, ordinary)
-        placed = np.array([_is_placed(ordinary.apertures.get(name)) for name in scene.names])
+        placed = np.ones(len(scene.names), dtype=bool)
+        for estimate in alone, ordinary:
+            _check_source(snapshot, estimate)
+            placed &= [_is_placed(estimate.apertures.get(name)) for name in scene.names]
         anchors = _between_anchors(analysis, snapshot)
         phases = LinkPhases.of([analysis, anchors], placed)
         solution = solve(analysis, phases, given_rad, snapshot.phase_calibrated)

@@ -22,9 +22,16 @@ def report(solution: CoherentSolution, ordinary: SnapshotEstimate) -> SnapshotEs
     scene, apertures = solution.scene, {}
     blocks = aperture_blocks(solution.free, solution.covariance)
     for n, name, estimate in _listed(scene, ordinary, solution.given):
-        if solution.linked[n]:
-            estimate = Marginal.of(scene, n, blocks[n, :-1, :-1]).estimate(
-                solution.states[n], estimate.status, estimate.reason, estimate.alternatives
+        marginal = Marginal.of(scene, n, blocks[n, :-1, :-1])
+        # A track may hold a quantity that this snapshot leaves open.
+        if solution.linked[n] and not (marginal.open and estimate.status == "ok"):
+            sharp = marginal.estimate(solution.states[n], estimate.status)
+            estimate = replace(
+                estimate,
+                position_m=sharp.position_m,
+                orientation_deg=sharp.orientation_deg,
+                clock_offset_s=sharp.clock_offset_s,
+                covariance=sharp.covariance,
             )
         if np.isfinite(phase_rad := float(solution.phases_rad[n])):
             spread_rad = float(np.sqrt(blocks[n, -1, -1]))

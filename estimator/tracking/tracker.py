@@ -31,7 +31,10 @@ class Tracker:
     Attributes:
         alone: The latest snapshot's own estimate, before filtering, and `readings`, the same by
             aperture number.
+        analysis: What went into that estimate.
     """
+
+    analysis: Analysis
 
     def __init__(self, setup: Setup) -> None:
         self.scene = Scene.of(setup)
@@ -51,8 +54,8 @@ class Tracker:
     def update(self, snapshot: Snapshot, rng: np.random.Generator) -> SnapshotEstimate:
         """The estimate at the next snapshot's time."""
         notes = self._advance(snapshot.time_s)
-        analysis = self._measure(snapshot, rng)
-        shares, apertures = self._lasting.shares(analysis), {}
+        self.analysis = self._measure(snapshot, rng)
+        shares, apertures = self._lasting.shares(self.analysis), {}
         for number, reading in self.readings.items():
             estimate, remarks = self._tracks[number].update(
                 reading, self._agreed, shares[number], self._step_s

@@ -46,7 +46,8 @@ class Method:
             "--static": self.static,
             "--coherent": self.coherent,
         }
-        if len(given := [flag for flag, chosen in flags.items() if chosen]) > 1:
+        given = [flag for flag, chosen in flags.items() if chosen]
+        if len(given) > 1 and given != ["--track", "--coherent"]:
             raise InputError(f"{' and '.join(given)} are different estimators. Choose one.")
 
     def estimates(
@@ -74,6 +75,10 @@ class Method:
             yield from ordered_map(work, snapshots, jobs=jobs, scheduler=scheduler)
 
     def _estimator(self, setup: Setup) -> Estimator:
+        if self.track and self.coherent:
+            from hwsync.estimator.coherent.tracked import CoherentTracker
+
+            return CoherentTracker(setup).update
         if self.track:
             from hwsync.estimator.tracking.tracker import Tracker
 

@@ -28,6 +28,7 @@ def run(
     *,
     snapshots: int | None = None,
     track: bool = True,
+    coherent: bool = False,
     seed: int | None = None,
     calibration: str | PathLike[str] | None = None,
     transmit: bool = False,
@@ -42,12 +43,15 @@ def run(
         output: The folder for raw.h5, snapshots.h5 and results.h5.
         snapshots: Stop after this many; by default never.
         track: Carry beliefs from snapshot to snapshot, as in `estimate`.
+        coherent: Use the carrier phase where that is safe, and report phase offsets.
         seed: For the estimator and, in place of `simulation.seed`, for simulated radios.
         calibration: A file from `solve_calibration`, instead of a reference round.
         transmit: Allow real radios to send.
         force: Replace files in `output`.
     """
-    results = stream_run(setup, output, snapshots, track, seed, calibration, transmit, force)
+    results = stream_run(
+        setup, output, snapshots, track, coherent, seed, calibration, transmit, force
+    )
     with contextlib.closing(results):
         for result in results:
             yield result.estimate
@@ -58,6 +62,7 @@ def stream_run(
     output: str | PathLike[str],
     snapshots: int | None,
     track: bool,
+    coherent: bool,
     seed: int | None,
     calibration: str | PathLike[str] | None,
     transmit: bool,
@@ -66,7 +71,10 @@ def stream_run(
     """As `run`, with each estimate's number and truth."""
     if snapshots is not None and snapshots < 1:
         raise InputError(f"The number of snapshots is {snapshots}; give 1 or more.")
-    setup, method = seeded_setup(setup, seed), Method(seed=seed or 0, track=track)
+    setup, method = (
+        seeded_setup(setup, seed),
+        Method(seed=seed or 0, track=track, coherent=coherent),
+    )
     Scene.of(setup)  # a setup that cannot be estimated is refused before anything transmits
     with contextlib.ExitStack() as resources:
         paths = resources.enter_context(prepare_folder(output, FILES, force))

@@ -18,7 +18,7 @@ from hwsync.cli import options, terminal
 @options.force
 @click.option("--track", is_flag=True, help="Follow moving arrays and drifting clocks.")
 @click.option("--static", is_flag=True, help="Pool the snapshots of a still scene.")
-@click.option("--coherent", is_flag=True, help="Use the carrier phase, and report phase offsets.")
+@options.coherent
 @options.seed
 @options.paper_method
 @options.jobs

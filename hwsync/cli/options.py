@@ -19,6 +19,9 @@ def output(metavar: str, help: str, **settings: Any) -> Callable[[Any], Any]:
 
 
 force = click.option("--force", is_flag=True, help="Replace output that exists.")
+coherent = click.option(
+    "--coherent", is_flag=True, help="Use the carrier phase, and report phase offsets."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 room = click.option("--room", is_flag=True, help="Simulate walls that reflect, and a blocked link.")
 seed = click.option(

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     default=True,
     help="Carry beliefs from snapshot to snapshot (the default), or take each by itself.",
 )
+@options.coherent
 @options.as_json
 @click.option(
     "--seed",

@@ -178,7 +178,7 @@ def test_the_estimator_is_not_shown_the_simulation(hwsync_cli, tmp_path, monkeyp
         (["good.h5", "-o", "foreign.h5"], "--force"),
         (["good.h5", "-o", "good.h5", "--force"], "also an input"),
         (["good.h5", "--particles", 5], "--method paper"),
-        (["good.h5", "--track", "--coherent"], "Choose one"),
+        (["good.h5", "--static", "--coherent"], "Choose one"),
         (["good.h5", "--static", "--jobs", 2], "Leave out --jobs"),
     ],
 )

@@ -29,7 +29,10 @@ def recorded(folder):
     return found
 
 
-@pytest.mark.parametrize(("run_flags", "flags"), [([], ["--track"]), (["--no-track"], [])])
+@pytest.mark.parametrize(
+    ("run_flags", "flags"),
+    [([], ["--track"]), (["--no-track"], []), (["--coherent"], ["--track", "--coherent"])],
+)
 def test_run_equals_the_steps_one_by_one(hwsync_cli, run_flags, flags):
     live = hwsync_cli("run", "lab.toml", "-o", "out", "--snapshots", 3, "--json", *run_flags)
     assert live.exit_code == 0
