@@ -10,12 +10,14 @@ from hwsync.estimator.links.observations import observe
 from hwsync.estimator.refinement import Solution, refine
 from hwsync.estimator.scene import Scene
 from hwsync.estimator.search.beliefs import QUICK, THOROUGH, Belief
-from hwsync.estimator.search.ranking import Ranking
+from hwsync.estimator.search.ranking import RIVAL_GAP, Ranking
 from hwsync.estimator.verdict import Verdict
 from hwsync.model.geometry import SPEED_OF_LIGHT, degrees_from_rotation
 from hwsync.model.results import Iteration, SnapshotEstimate
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
+
+_RIVALS_REFINED = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +59,29 @@ def analyse(scene: Scene, snapshot: Snapshot, rng: np.random.Generator) -> Analy
         belief.propagate()
         belief.absorb(quick)
         ranking = Ranking.of(scene, evidence, belief.states, belief.cost)
-    best = ranking.gaps().argmin()
-    solution = refine(scene, evidence, ranking.modes[best])
-    gaps = ranking.gaps(solution.inflation)
-    if gaps[best] > 0:
-        best = gaps.argmin()
-        solution = refine(scene, evidence, ranking.modes[best])
-    rivals = [mode for mode in np.argsort(gaps) if mode != best]
+    solution, gaps = _refine_best(scene, evidence, ranking)
+    rivals = np.argsort(gaps, kind="stable")[1:]
     verdict = Verdict(scene, evidence, solution, ranking.modes[rivals], gaps[rivals])
     return Analysis(scene, evidence, solution, verdict, _history(belief, solution, verdict))
+
+
+def _refine_best(scene: Scene, evidence: Evidence, ranking: Ranking) -> tuple[Solution, np.ndarray]:
+    """The refined best mode, and each mode's gap to it, corrected by what refinement shows."""
+    first = ranking.gaps().argmin()
+    solution = refine(scene, evidence, ranking.modes[first])
+    gaps, last = ranking.gaps(solution.inflation), first
+    if gaps[first] == 0 and (solution.direct.found & ~solution.used).any():
+        # A path near the line of sight that still disagrees may mean a wrong mirror image, which
+        # the rough peaks of a short link can favour. A rival gains by each link that it can use.
+        used = solution.used.sum()
+        for rival in np.argsort(gaps)[1 : 1 + _RIVALS_REFINED]:
+            if gaps[rival] < 2 * BLOCKED_COST + RIVAL_GAP:
+                solution, last = refine(scene, evidence, ranking.modes[rival]), rival
+                gaps[rival] -= BLOCKED_COST * max(solution.used.sum() - used, 0)
+    # Refining refits the evidence's paths in place, so the winner must be the last one refined.
+    if (best := gaps.argmin()) != last:
+        solution = refine(scene, evidence, ranking.modes[best])
+    return solution, gaps - gaps[best]
 
 
 def _history(belief: Belief, solution: Solution, verdict: Verdict) -> tuple[Iteration, ...]:

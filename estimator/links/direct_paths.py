@@ -19,6 +19,8 @@ from hwsync.estimator.links.sight_lines import NEAR_RAD, flattening, nearest_pat
 from hwsync.estimator.links.wavefronts import Wavefront
 
 _MOST_PATHS, _DYNAMIC_RANGE = 26, 1e-3
+_SPLIT_SHARE = 0.02  # of a direct wave that no plane wave holds, from which the search splits it
+_SPLIT_RAD = 2.5  # how far from the line of sight its parts lie
 
 
 @dataclass
@@ -71,6 +73,7 @@ class DirectPaths:
         flatten = flattening(fit, states, sight, wavefront)
         _put_direct_first(fit, sight)
         _drop_false_echoes(fit, sight, flatten)
+        _merge_split_direct(fit, sight, flatten)
 
         _flatten_direct(fit, flatten)
         if len(unsettled := np.flatnonzero(fit.has_echoes | ~fit.exhausted)):
@@ -158,3 +161,22 @@ def _drop_false_echoes(fit: LinkPaths, sight: np.ndarray, flatten: np.ndarray) -
     enough = left - fit.left[which] < echoes * threshold * fit.noise[which] / 2
     if enough.any():
         fit.replace(which[enough], alone[enough], left[enough])
+
+
+def _merge_split_direct(fit: LinkPaths, sight: np.ndarray, flatten: np.ndarray) -> None:
+    """Among real echoes, remove those next to a strongly bent direct wave, which are its parts.
+
+    A real one among them is found again afterwards.
+    """
+    model = fit.model
+    bent = 1 - np.abs(flatten.mean(axis=(1, 2, 3))) ** 2 > _SPLIT_SHARE
+    parts = separation_rad(model, fit.paths.parameters, sight[:, None]) < _SPLIT_RAD
+    parts &= fit.paths.present & bent[:, None]
+    if not len(which := np.flatnonzero(parts[:, 1:].any(axis=1))):
+        return
+    fit.paths.amplitudes[which] *= ~parts[which]
+    echoes = model.waves(fit.paths[which], which)
+    model.channels[which] = (model.equalised()[which] - echoes) * flatten[which]
+    direct, left = _on_sight_line(fit, which, sight)
+    fit.replace(which, direct.joined(fit.paths[which]), left)
+    fit.exhausted[which] = False
