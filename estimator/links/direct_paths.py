@@ -8,6 +8,8 @@ from hwsync.estimator.links.evidence import path_information
 from hwsync.estimator.links.paths import Paths, energy
 from hwsync.estimator.links.peak_factors import SIZE, padded_columns
 from hwsync.estimator.links.peaks import (
+    DYNAMIC_RANGE,
+    MOST_PATHS,
     LinkPaths,
     add_paths,
     detection_threshold,
@@ -18,7 +20,6 @@ from hwsync.estimator.links.peaks import (
 from hwsync.estimator.links.sight_lines import NEAR_RAD, flattening, nearest_paths, sight_lines
 from hwsync.estimator.links.wavefronts import Wavefront
 
-_MOST_PATHS, _DYNAMIC_RANGE = 26, 1e-3
 _SPLIT_SHARE = 0.02  # of a direct wave that no plane wave holds, from which the search splits it
 _SPLIT_RAD = 2.5  # how far from the line of sight its parts lie
 
@@ -78,8 +79,8 @@ class DirectPaths:
         _flatten_direct(fit, flatten)
         if len(unsettled := np.flatnonzero(fit.has_echoes | ~fit.exhausted)):
             fit.replace(unsettled, *model.polish(fit.paths[unsettled], unsettled, 3, tolerance=2.0))
-            drop_paths(fit, unsettled, _DYNAMIC_RANGE)
-            add_paths(fit, unsettled, _MOST_PATHS, _DYNAMIC_RANGE)
+            drop_paths(fit, unsettled, DYNAMIC_RANGE)
+            add_paths(fit, unsettled, MOST_PATHS, DYNAMIC_RANGE)
         if len(echoing := np.flatnonzero(fit.has_echoes)):
             _flatten_direct(fit, flatten)
             fit.replace(echoing, *model.polish(fit.paths[echoing], echoing, 6, tolerance=0.3))

@@ -1,5 +1,6 @@
 """Finding each link's paths: search a grid, fit, and go on while the residual holds more."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ _FALSE_ALARMS = 1e-3  # per search of a link that holds only noise
 _CELLS_KEPT = 64  # pairs of delay and arrival direction that get a departure search
 _BATCH_ENTRIES = 2**16  # links are fitted together up to this size, which stays in cache
 _FIRST_PATHS, _FIRST_RANGE = 8, 1e-2
+MOST_PATHS, DYNAMIC_RANGE = 26, 1e-3
 _PATHS_A_ROUND = 6
 
 
@@ -93,6 +95,14 @@ def find_paths(links: list[Observation]) -> list[LinkPaths]:
     if any(fit.has_echoes.any() for fit in found):
         _choose_wideband(found)
     return found
+
+
+def deepened(fit: LinkPaths) -> LinkPaths:
+    """A copy in which the links that have echoes are searched for their faint ones too."""
+    fixed = (fit.model.links, fit.model.band, fit.model.rx, fit.model.tx)
+    deep = copy.deepcopy(fit, {id(part): part for part in fixed})
+    add_paths(deep, np.flatnonzero(deep.has_echoes), MOST_PATHS, DYNAMIC_RANGE)
+    return deep
 
 
 def _choose_wideband(found: list[LinkPaths]) -> None:

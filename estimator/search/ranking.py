@@ -6,6 +6,7 @@ import numpy as np
 
 from hwsync.estimator import states as st
 from hwsync.estimator.links.evidence import BLOCKED_COST, Evidence
+from hwsync.estimator.links.peaks import LinkPaths, deepened
 from hwsync.estimator.links.sight_lines import curvature_gain
 from hwsync.estimator.links.wavefronts import WaveFactors
 from hwsync.estimator.scene import Scene
@@ -16,7 +17,7 @@ from hwsync.estimator.solver import Problem
 RIVAL_GAP = 8.0
 _LONE_ECHO_COST = 40.0  # of a link's only path not being the direct one
 _CURVED_MODES = 16
-_CURVATURE_DISTRUST = 4.0  # the curvature is as faint as the echoes that the first fit leaves
+_CURVATURE_DISTRUST = 3.0  # the curvature is as faint as the echoes that the first fit leaves
 _WAVE_MODES = 6  # for each unknown aperture, when modes have to be refined entry by entry
 
 
@@ -88,13 +89,23 @@ class Ranking:
 
         An array with only two peers always has such a mirror image.
         """
+        if not (self._has_tie() and evidence.wavefront.curved):
+            return self
+        ranking = self._by_curvature(scene, evidence, evidence.fits)
+        if ranking._has_tie() and any(fit.has_echoes.any() for fit in evidence.fits):
+            # The curvature shows better once the faint echoes are fitted too.
+            return self._by_curvature(scene, evidence, [deepened(f) for f in evidence.fits])
+        return ranking
+
+    def _has_tie(self) -> bool:
+        return bool((self.gaps() < RIVAL_GAP).sum() > 1)
+
+    def _by_curvature(self, scene: Scene, evidence: Evidence, fits: list[LinkPaths]) -> "Ranking":
         gaps = self.gaps()
         tied = np.flatnonzero(gaps < RIVAL_GAP)
-        if len(tied) < 2 or not evidence.wavefront.curved:
-            return self
         tied = tied[np.argsort(gaps[tied])[:_CURVED_MODES]]
         gains = np.zeros((len(tied), len(evidence.links)))
-        for fit in evidence.fits:
+        for fit in fits:
             for row, mode in enumerate(tied):
                 gains[row, fit.numbers] = curvature_gain(fit, self.modes[mode], evidence.wavefront)
         # A link counts if every mode has its direct path, and some mode explains its curvature.
@@ -109,7 +120,7 @@ class Ranking:
         # With all apertures in one plane, front and back are left to the declared pattern.
         positions_m = self.modes[tied[best], :, st.POSITION]
         extent = np.linalg.eigvalsh(np.cov(positions_m.T))
-        lead = np.minimum(lead, RIVAL_GAP / 4 if extent[0] < 1e-4 * extent[2] else 10 * RIVAL_GAP)
+        lead = np.minimum(lead, RIVAL_GAP / 4 if extent[0] < 1e-5 * extent[2] else 10 * RIVAL_GAP)
         extra = np.maximum(gaps[tied[best]] - gaps, 0)
         extra[tied] += np.where(differs.any(axis=1), lead, 0) + 1e-6
         extra[tied[best]] = 0

@@ -23,6 +23,16 @@ def test_echoes_do_not_bias_the_estimate(seed):
     assert not blocked_pairs(result)
 
 
+def test_a_short_link_among_echoes_keeps_its_direct_path():
+    # B2 stands 0.46 m from A1, where the direct wave is too curved for one plane wave.
+    rng = np.random.default_rng([0, 162])
+    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    assert np.linalg.norm(nodes["B2"].position_m - nodes["A1"].position_m) < 0.5
+    result = es.estimate(nodes, eq.noisy_channels(nodes, rng, 10, eq.room_channel), seed=162)
+    es.assert_right(result, nodes, within_m=0.012)
+    assert not blocked_pairs(result)
+
+
 @pytest.mark.parametrize(
     ("pair", "direct"), [(("A1", "B3"), 0.0), (("B2", "B3"), 0.0), (("A4", "B2"), 0.25)]
 )
