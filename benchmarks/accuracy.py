@@ -92,6 +92,21 @@ def obstructed(rng, direct, anywhere=False):
     return Trial(es.setup_of(nodes), es.snapshot_of(channels), nodes, blocked=blocked)
 
 
+def by_the_floor(rng):
+    nodes = es.low_nodes(rng)
+    channel = functools.partial(eq.room_channel, factor=rng.uniform(0.1, 0.7))
+    channels = eq.noisy_channels(nodes, rng, 10, channel)
+    setup = es.setup_of(nodes, pattern="front", box_m=eq.ROOM_M)
+    return Trial(setup, es.snapshot_of(channels), nodes)
+
+
+def rough_elements(rng, phase_deg, gain_db, channel=eq.spherical_channel):
+    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    channels = eq.noisy_channels(nodes, rng, 10, channel)
+    channels = eq.with_element_errors(channels, rng, phase_deg, gain_db)
+    return Trial(es.setup_of(nodes), es.snapshot_of(channels), nodes)
+
+
 def recorded(name: str) -> Iterator[Trial]:
     setup = load_setup(DATA / name / "setup.toml")
     arrays = dict(np.load(DATA / name / "channels.npz"))
@@ -124,6 +139,13 @@ SIMULATED: dict[str, tuple[Callable[[np.random.Generator], Trial], int]] = {
     "room-blocked": (functools.partial(obstructed, direct=0.0), 100),
     "room-blocked-anywhere": (functools.partial(obstructed, direct=0.0, anywhere=True), 100),
     "room-weak-direct": (functools.partial(obstructed, direct=0.25), 100),
+    "room-by-the-floor": (by_the_floor, 100),
+    "elements-2deg": (functools.partial(rough_elements, phase_deg=2, gain_db=0.2), 200),
+    "elements-10deg": (functools.partial(rough_elements, phase_deg=10, gain_db=1), 200),
+    "elements-5deg-room": (
+        functools.partial(rough_elements, phase_deg=5, gain_db=0.5, channel=eq.room_channel),
+        100,
+    ),
 }
 RECORDED = ("raytraced_room", "wifi_robot")
 

@@ -46,13 +46,17 @@ def room(rng, order=2, lowest_db=10.0):
 
 
 def by_the_floor(rng):
-    """All arrays 5 to 40 cm over the floor, whose echo then merges with the direct path."""
-    nodes = ph.with_phases(eq.reference_nodes(), rng)
-    for node in nodes.values():
-        node.position_m[2] = eq.ROOM_M[0, 2] + rng.uniform(0.05, 0.4)
+    nodes = ph.with_phases(es.low_nodes(rng), rng)
     channel = functools.partial(eq.room_channel, factor=rng.uniform(0.1, 0.7))
     links = ph.channels(nodes, rng, 10.0, channel)
     return nodes, ph.estimate(nodes, links, vouched=True, pattern="front", box_m=eq.ROOM_M)
+
+
+def rough_elements(rng):
+    nodes = ph.with_phases(eq.reference_nodes(), rng)
+    phase_deg = rng.uniform(0.5, 10)
+    links = eq.with_element_errors(ph.channels(nodes, rng), rng, phase_deg, phase_deg / 10)
+    return nodes, ph.estimate(nodes, links, vouched=True)
 
 
 def hall(rng):
@@ -90,6 +94,7 @@ CASES = {
     "room": (room, 100),
     "room-3-reflections": (functools.partial(room, order=3, lowest_db=-5.0), 100),
     "room-by-the-floor": (by_the_floor, 100),
+    "elements": (rough_elements, 200),
     "hall-32": (hall, 3),
     "random-links": (functools.partial(falling_snr, spoil=ph.turned_links), 300),
     "random-chains": (functools.partial(falling_snr, spoil=ph.turned_chains), 300),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from hwsync.estimator.links.direct_paths import DirectPaths
+from hwsync.estimator.links.element_errors import ElementErrors
 from hwsync.estimator.links.evidence import Evidence
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.peak_factors import GAUSSIAN, PeakFactors, Sensors
@@ -29,6 +30,7 @@ class Solution:
     Attributes:
         states: Shape (aperture, 13).
         direct: The direct path of every link.
+        elements: The apertures' element errors, for which `problem` allows.
         used: Whether each link went into the estimate.
         problem: The cost that was minimised, over the links numbered `numbers`, in that order.
         terms: Its terms at `states`, for the one hypothesis.
@@ -41,6 +43,7 @@ class Solution:
     states: np.ndarray
     wavefront: Wavefront
     direct: DirectPaths
+    elements: ElementErrors
     used: np.ndarray
     problem: Problem
     numbers: np.ndarray
@@ -76,7 +79,13 @@ def refine(
                 direct.measure(fit, states, wavefront)
         for number in np.flatnonzero(by_entry).tolist():
             _measure_whole(direct, number, links[number], states, wavefront)
-        solution = _Adjustment(scene, links, sensors, direct, by_entry, wavefront).run(states)
+        telling = direct.found & ~by_entry
+        elements = ElementErrors.pooled(
+            evidence.ends[telling], direct.scatter[telling], len(states)
+        )
+        direct.information = elements.widened(links, direct.information)
+        adjustment = _Adjustment(scene, links, sensors, direct, elements, by_entry, wavefront)
+        solution = adjustment.run(states)
         shift = _shift(solution, states)
         states = solution.states
         # With echoes the measurement hardly depends on where it started.
@@ -140,6 +149,7 @@ class _Adjustment:
     links: list[Observation]
     sensors: Sensors
     direct: DirectPaths
+    elements: ElementErrors
     by_entry: np.ndarray
     wavefront: Wavefront
 
@@ -203,6 +213,7 @@ class _Adjustment:
             moved[0],
             self.wavefront,
             self.direct,
+            self.elements,
             used.copy(),
             problem,
             numbers,

@@ -20,6 +20,7 @@ _COMMON_SHARE = 0.3  # of the variance that noise does not explain; a judgement,
 # raise the variance by about this over a link's whole SNR, whatever the arrays' size.
 _FAINT_EXCESS = 4.0
 _GROSS_RAD = 0.1  # RMS phase of a misfit that no calibration residual explains
+_NOTABLE_RAD, _UNCALIBRATED_RAD = np.radians([3.0, 20.0])  # RMS phase error of the elements
 
 
 class Verdict:
@@ -70,12 +71,21 @@ class Verdict:
         return {self.scene.names[n]: self._estimate(m) for n, m in self._marginals.items()}
 
     def notes(self) -> tuple[str, ...]:
-        """Where the links contradict what the setup gives."""
-        return tuple(
+        """Where the links contradict what the setup gives, or an array's calibration."""
+        surveys = [
             f"{doubt.describe(self.scene)} The uncertainties allow for that."
             for doubt in self._doubts
             if self.evidence.has_peak[self._links_of[doubt.aperture]].all()
             and self.solution.used[self._links_of[doubt.aperture]].any()
+        ]
+        errors_rad = self.solution.elements.rms_rad
+        if not len(rough := np.flatnonzero(errors_rad > _NOTABLE_RAD)):
+            return tuple(surveys)
+        return (
+            *surveys,
+            f"The elements of {self._list(set(rough))} are out of phase by up to"
+            f" {np.degrees(errors_rad.max()):.0f} deg RMS. The uncertainties allow for that;"
+            " a calibration over the air would narrow them.",
         )
 
     def position_spread_m(self) -> np.ndarray:
@@ -155,6 +165,9 @@ class Verdict:
             "Check the anchors' poses, the prior's bounds, the calibration and the element order"
             " (for imports, --axes and --conjugate), or clear the line of sight."
         )
+        if (rms_rad := solution.elements.rms_rad[aperture]) > _UNCALIBRATED_RAD:
+            scatter = f"{np.degrees(rms_rad):.0f} deg RMS or more"
+            return f"Its elements are out of phase by {scatter}. {check}"
         numbers = self._links_of[aperture]
         used, blocked = self._pairs(aperture)
         if blocked and (len(used) < max(2, len(blocked)) or solution.spare[numbers].sum() < 1.5):

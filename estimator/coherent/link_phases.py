@@ -23,20 +23,25 @@ class LinkPhases:
         links: With the fitted echoes taken out of their channels.
         own_variance: Of each link's phase, from noise; rad^2, shape (link,).
         echo_variance: On top, and common to the two directions of a pair. Zero without echoes.
+        mean_variance: Of the mean of each aperture's element errors, shape (aperture,).
     """
 
     links: list[Observation]
     wavefront: Wavefront
     own_variance: np.ndarray
     echo_variance: np.ndarray
+    mean_variance: np.ndarray
 
     @classmethod
     def of(cls, analyses: list[Analysis], placed: np.ndarray) -> "LinkPhases":
         """The timed links with a direct path between two apertures that are True in `placed`."""
         found = [entry for analysis in analyses for entry in _direct_parts(analysis, placed)]
         variances = np.reshape([entry[1:] for entry in found], (-1, 2))
-        wavefront = max(analyses, key=lambda a: len(a.evidence.links)).solution.wavefront
-        return cls([entry[0] for entry in found], wavefront, *variances.T)
+        largest = max(analyses, key=lambda a: len(a.evidence.links))
+        errors_rad = np.max([analysis.solution.elements.rms_rad for analysis in analyses], axis=0)
+        means = errors_rad**2 / [len(elements_m) for elements_m in largest.scene.elements_m]
+        links = [entry[0] for entry in found]
+        return cls(links, largest.solution.wavefront, variances[:, 0], variances[:, 1], means)
 
     @property
     def ends(self) -> np.ndarray:
@@ -48,7 +53,9 @@ class LinkPhases:
         pairs = np.sort(self.ends, axis=1)
         paired = np.sqrt(self.echo_variance + paired_rad**2)
         same = (pairs[:, None] == pairs).all(axis=2)
-        return np.diag(self.own_variance + own_rad**2) + same * np.outer(paired, paired)
+        # Twice that of separate errors in sending and receiving also covers equal ones.
+        means = sum(2 * self.mean_variance[end] * (end[:, None] == end) for end in self.ends.T)
+        return np.diag(self.own_variance + own_rad**2) + same * np.outer(paired, paired) + means
 
     def linearise(self, states: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the geometry at `states` leaves of each phase (rad), and the phase's slopes.
@@ -80,7 +87,8 @@ def _direct_parts(
     solution = analysis.solution
     for fit in analysis.evidence.fits:
         echoes = fit.model.waves(fit.paths[:, 1:], fit.model.everyone)
-        direct, echoing = fit.model.equalised() - echoes, energy(echoes) > _FAINTEST * fit.noise
+        direct = (fit.model.channels - echoes) * fit.model.flatten.conj()
+        echoing = energy(echoes) > _FAINTEST * fit.noise
         for row, number in enumerate(fit.numbers):
             link = analysis.evidence.links[number]
             if not (solution.used[number] and link.timed and placed[[link.rx, link.tx]].all()):

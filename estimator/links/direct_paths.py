@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hwsync.estimator.links.element_errors import phase_scatter
 from hwsync.estimator.links.evidence import path_information
 from hwsync.estimator.links.paths import Paths, energy
 from hwsync.estimator.links.peak_factors import SIZE, padded_columns
@@ -17,11 +18,23 @@ from hwsync.estimator.links.peaks import (
     path_covariances,
     separation_rad,
 )
-from hwsync.estimator.links.sight_lines import NEAR_RAD, flattening, nearest_paths, sight_lines
+from hwsync.estimator.links.sight_lines import (
+    NEAR_RAD,
+    flattening,
+    mirror_bends,
+    nearest_paths,
+    sight_lines,
+)
 from hwsync.estimator.links.wavefronts import Wavefront
 
 _SPLIT_SHARE = 0.02  # of a direct wave that no plane wave holds, from which the search splits it
 _SPLIT_RAD = 2.5  # how far from the line of sight its parts lie
+_GRAZING_RAD = 1.8  # an echo this near the direct path is told from it only with the right bend
+_MERGING_RAD = 1.2
+# Of a merging echo's strength times its separation: what stays in the direct path's error where
+# the echo was fitted, and where it was not. Both were read from simulated arrays just over a floor.
+_PULL_FITTED, _PULL_HIDDEN = 0.1, 0.5
+_IN_LINE_RAD = 0.5
 
 
 @dataclass
@@ -36,6 +49,8 @@ class DirectPaths:
         noise: Variance per entry of what no path explains.
         log_likelihood: What the direct path adds to that of the other paths.
         paths: How many paths were fitted.
+        scatter: The `phase_scatter` of the elements, shape (link, 2, 3).
+        merged: Whether an echo is taken to merge with the path.
     """
 
     parameters: np.ndarray
@@ -46,6 +61,8 @@ class DirectPaths:
     noise: np.ndarray
     log_likelihood: np.ndarray
     paths: np.ndarray
+    scatter: np.ndarray
+    merged: np.ndarray
 
     @classmethod
     def none(cls, count: int) -> "DirectPaths":
@@ -59,6 +76,8 @@ class DirectPaths:
             np.ones(count),
             np.zeros(count),
             np.zeros(count, dtype=int),
+            np.zeros((count, 2, 3)),
+            np.zeros(count, dtype=bool),
         )
 
     def measure(self, fit: LinkPaths, states: np.ndarray, wavefront: Wavefront) -> None:
@@ -76,13 +95,14 @@ class DirectPaths:
         _drop_false_echoes(fit, sight, flatten)
         _merge_split_direct(fit, sight, flatten)
 
-        _flatten_direct(fit, flatten)
+        mirrors = states if wavefront.curved else None
+        _flatten_direct(fit, flatten, mirrors)
         if len(unsettled := np.flatnonzero(fit.has_echoes | ~fit.exhausted)):
             fit.replace(unsettled, *model.polish(fit.paths[unsettled], unsettled, 3, tolerance=2.0))
             drop_paths(fit, unsettled, DYNAMIC_RANGE)
-            add_paths(fit, unsettled, MOST_PATHS, DYNAMIC_RANGE)
+            add_paths(fit, unsettled, MOST_PATHS, DYNAMIC_RANGE, flattened=True)
         if len(echoing := np.flatnonzero(fit.has_echoes)):
-            _flatten_direct(fit, flatten)
+            _flatten_direct(fit, flatten, mirrors)
             fit.replace(echoing, *model.polish(fit.paths[echoing], echoing, 6, tolerance=0.3))
         if len(alone := np.flatnonzero(~fit.has_echoes)):
             fit.replace(alone, *_on_sight_line(fit, alone, sight))
@@ -94,6 +114,8 @@ class DirectPaths:
         # A residual with a peak of its own is not white: take the level that would explain it.
         roughness = np.maximum(fit.next_energy / (0.7 * threshold * noise), 1.0)
         covariance = covariance[:, :1] * roughness[:, None, None, None]
+        cosines, pulls = np.arange(3, covariance.shape[-1]), _merging_variances(fit)
+        covariance[:, 0, cosines, cosines] += pulls
         unique = model.unique_energy(fit.paths, everyone)[:, 0]
         gain = model.entries * np.log1p(unique / (noise * model.entries))
         near = separation_rad(model, parameters, sight) < NEAR_RAD
@@ -111,13 +133,46 @@ class DirectPaths:
         )
         self.log_likelihood[numbers] = gain
         self.paths[numbers] = fit.paths.present.sum(axis=1)
+        self.scatter[numbers], self.merged[numbers] = phase_scatter(fit), pulls.any(axis=1)
 
 
-def _flatten_direct(fit: LinkPaths, flatten: np.ndarray) -> None:
-    """Flatten what the echoes leave of each channel; the echoes stay as they are."""
-    model = fit.model
-    echoes = model.waves(fit.paths[:, 1:], model.everyone) if fit.has_echoes.any() else 0
-    model.channels = echoes + (model.equalised() - echoes) * flatten
+def _flatten_direct(fit: LinkPaths, flatten: np.ndarray, states: np.ndarray | None) -> None:
+    """Flatten each channel's direct wave, and its grazing echoes unless `states` is None.
+
+    The other echoes stay as they are: how far they have come is not known.
+    """
+    model, paths = fit.model, fit.paths
+    model.flatten = flatten
+    if not fit.has_echoes.any():
+        model.channels = model.equalised() * flatten
+        return
+    grazing = separation_rad(model, paths.parameters, paths.parameters[:, :1]) < _GRAZING_RAD
+    grazing &= paths.present & (states is not None)
+    others = model.waves(
+        Paths(paths.parameters, paths.amplitudes * ~grazing)[:, 1:], model.everyone
+    )
+    model.channels = others + (model.equalised() - others) * flatten
+    rows, columns = np.nonzero(grazing[:, 1:])
+    if states is not None and len(rows):
+        waves = model.waves(paths[rows[:, None], 1 + columns[:, None]], rows)
+        excess = waves * (mirror_bends(fit, states, rows, 1 + columns) - 1)
+        for row, part in zip(rows, excess, strict=True):
+            model.channels[row] -= part
+
+
+def _merging_variances(fit: LinkPaths) -> np.ndarray:
+    """What echoes that merge with the direct path add to its cosines, shape (link, cosine).
+
+    An echo in phase with the direct path shifts it and leaves almost no residual. So where most
+    links show an echo that nearly merges, as over a floor or a table, the others hide one.
+    """
+    model, paths = fit.model, fit.paths
+    apart_rad = separation_rad(model, paths.parameters, paths.parameters[:, :1])
+    strength = np.minimum(np.abs(paths.amplitudes / paths.amplitudes[:, :1]), 1.0)
+    seen_rad = (strength * apart_rad * (apart_rad < _MERGING_RAD)).max(axis=1)
+    typical_rad = np.median(seen_rad)
+    share = np.where(seen_rad > typical_rad / 2, _PULL_FITTED, _PULL_HIDDEN)
+    return (share[:, None] * typical_rad / model.spread_rad[1:]) ** 2
 
 
 def _put_direct_first(fit: LinkPaths, sight: np.ndarray) -> None:
@@ -165,14 +220,23 @@ def _drop_false_echoes(fit: LinkPaths, sight: np.ndarray, flatten: np.ndarray) -
 
 
 def _merge_split_direct(fit: LinkPaths, sight: np.ndarray, flatten: np.ndarray) -> None:
-    """Among real echoes, remove those next to a strongly bent direct wave, which are its parts.
+    """Among real echoes, remove those that may be parts of the direct wave.
 
-    A real one among them is found again afterwards.
+    They lie next to it if it is strongly bent. Errors of one end's elements split it into paths
+    that differ only in that end's direction. A real echo among them is found again afterwards.
     """
     model = fit.model
     bent = 1 - np.abs(flatten.mean(axis=(1, 2, 3))) ** 2 > _SPLIT_SHARE
     parts = separation_rad(model, fit.paths.parameters, sight[:, None]) < _SPLIT_RAD
-    parts &= fit.paths.present & bent[:, None]
+    parts &= bent[:, None]
+    for end in model.rx_part, model.tx_part:
+        turned = fit.paths.parameters.copy()
+        turned[..., end] = sight[:, None, end]
+        parts |= (separation_rad(model, turned, sight[:, None]) < _IN_LINE_RAD) & (
+            separation_rad(model, fit.paths.parameters, sight[:, None]) > _MERGING_RAD
+        )
+    parts[:, 0] = True
+    parts &= fit.paths.present
     if not len(which := np.flatnonzero(parts[:, 1:].any(axis=1))):
         return
     fit.paths.amplitudes[which] *= ~parts[which]

@@ -60,6 +60,11 @@ class Antenna:
         """Element factors at the carrier, shape (direction, element)."""
         return phasor(self.wavenumber * cosines @ self.coordinates_m.T)
 
+    def less_slope(self, values: np.ndarray) -> np.ndarray:
+        """Values by element, shape (..., element), less their mean and their slope on each axis."""
+        plane = np.c_[np.ones(len(self.elements_m)), self.coordinates_m]  # orthogonal columns
+        return values - (values @ plane / (plane**2).sum(axis=0)) @ plane.T
+
     @cached_property
     def grid(self) -> np.ndarray:
         """Cosines that cover every direction at two points a beamwidth, shape (point, rank)."""

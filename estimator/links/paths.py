@@ -10,6 +10,7 @@ from hwsync.estimator.links.observations import Observation
 
 NOISE_FLOOR = 1e-7  # of a link's mean power: below it, single precision limits the fit
 _CACHED_ENTRIES = 2**14
+_LEAST_CHECKS = 4  # entries for each element, below which its gain could explain any echo
 
 
 @dataclass
@@ -57,6 +58,9 @@ class PathModel:
     Attributes:
         channels: Shape (link, frequency, rx element, tx element). Callers may subtract what the
             plane waves are not meant to explain.
+        flatten: The factors by which callers have turned the direct waves in it into plane ones.
+        element_gains: Those that `level_elements` has divided out, at the receiver and at the
+            transmitter; shape (link, element) each.
     """
 
     def __init__(self, links: list[Observation], wideband: bool = True) -> None:
@@ -64,6 +68,10 @@ class PathModel:
         self.wideband = wideband
         self.band, self.rx, self.tx = links[0].band, links[0].rx_antenna, links[0].tx_antenna
         self.channels = np.stack([link.channel for link in links])
+        self.flatten = np.ones((len(links), 1, 1, 1), dtype=np.complex64)
+        self.element_gains = [
+            np.ones(self.channels.shape[:4:step], np.complex64) for step in (2, 3)
+        ]
         self._equaliser = np.ones(self.channels.shape[:2], dtype=np.float32)
         self.entries = np.array([link.entries for link in links])
         self.measured = None
@@ -81,8 +89,10 @@ class PathModel:
         return self.band.wavenumbers if self.wideband else np.array([self.band.carrier])
 
     def equalised(self) -> np.ndarray:
-        """The links' own channels, less the gain shapes that `level_gain` has found."""
-        return np.stack([link.channel for link in self.links]) * self._equaliser[..., None, None]
+        """The links' own channels, less what `level_gain` and `level_elements` have found."""
+        rx, tx = self.element_gains
+        factors = self._equaliser[..., None, None] / (rx[:, None, :, None] * tx[:, None, None])
+        return np.stack([link.channel for link in self.links]) * factors
 
     def level_gain(self, paths: Paths, which: np.ndarray, least: np.ndarray) -> np.ndarray:
         """Divide out a tilt and bow of the gain across the band, where it holds `least` energy.
@@ -104,6 +114,28 @@ class PathModel:
         self._equaliser[which[shaped]] *= change
         self.channels[which[shaped]] *= change[..., None, None]
         return shaped
+
+    def level_elements(self, paths: Paths, which: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """Divide out the elements' own gains and phases, where they hold `least` energy.
+
+        Left in, they pass for many faint echoes. Their slope stays, since it may be a direction or
+        a real echo. Returns which links were changed.
+        """
+        waves = self.waves(paths, which)
+        power = (waves.real**2 + waves.imag**2).sum(axis=1)
+        excess = (waves.conj() * self.channels[which]).sum(axis=1) - power
+        errors, explained = [], np.zeros(len(which))
+        for antenna, other in (self.rx, 2), (self.tx, 1):
+            weights = power.sum(axis=other) + 1e-12
+            checked = self.channels[0].size >= _LEAST_CHECKS * len(antenna.elements_m)
+            errors.append(antenna.less_slope(excess.sum(axis=other) / weights) * checked)
+            explained += (weights * np.abs(errors[-1]) ** 2).sum(axis=1)
+        uneven = explained > least
+        rx, tx = (np.exp(0.5 * np.tanh(2 * e[uneven].real) + 1j * e[uneven].imag) for e in errors)
+        self.element_gains[0][which[uneven]] *= rx
+        self.element_gains[1][which[uneven]] *= tx
+        self.channels[which[uneven]] /= rx[:, None, :, None] * tx[:, None, None]
+        return uneven
 
     def _factors(
         self, parameters: np.ndarray, wavenumbers: np.ndarray

@@ -86,6 +86,11 @@ class PeakFactors:
         """The same factors for other links, or under another cap."""
         return replace(self, which=np.ascontiguousarray(which, dtype=np.int64), cap=cap)
 
+    def chi_squared(self, cost: np.ndarray) -> np.ndarray:
+        """The misfit behind each chosen link's cost, shape (..., link), if it has no penalty."""
+        freedom = self.freedom[self.which]
+        return freedom * np.expm1(2 * cost / (freedom + 5))
+
     def terms(self, states: np.ndarray, slot: np.ndarray) -> Terms:
         """See `Factors`."""
         shape = (len(states), len(self.which))

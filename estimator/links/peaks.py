@@ -119,12 +119,16 @@ def _choose_wideband(found: list[LinkPaths]) -> None:
             fit.model.wideband = not fit.model.wideband
 
 
-def add_paths(fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float) -> None:
+def add_paths(
+    fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float, flattened: bool = False
+) -> None:
     """Add and refit paths on the links numbered `which` while their residuals hold any.
 
     Args:
         most: Paths a link, lowered where a link has too few entries to tell that many apart.
         dynamic_range: The least power of a path, relative to the link's strongest.
+        flattened: Whether the direct waves are plane by now. Until then, their curvature would
+            pass for errors of the elements.
     """
     model = fit.model
     most = min(most, max(1, int(model.entries.min() / (4 + 2 * model.dimensions))))
@@ -147,6 +151,9 @@ def add_paths(fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float
             return
         which, paths, cells = which[growing], paths[growing], cells[growing]
         shaped = model.level_gain(paths, which, least=1.2 * cell_energy[growing, 0])
+        if flattened:
+            # One real echo can pass for element errors, but then it explains as much as they do.
+            shaped |= model.level_elements(paths, which, least=2.5 * cell_energy[growing, 0])
         cells.amplitudes[shaped] = 0
         before = paths.present.sum(axis=1) - shaped
         grown = model.best_aliases(paths.joined(cells), which)

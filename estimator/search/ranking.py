@@ -16,6 +16,7 @@ from hwsync.estimator.solver import Problem
 # A wrong mode leads the right one by this log-likelihood less than once in 30,000 estimates.
 RIVAL_GAP = 8.0
 _LONE_ECHO_COST = 40.0  # of a link's only path not being the direct one
+_USUAL_MISFIT = 3.0  # the median chi-squared of a link that fits
 _CURVED_MODES = 16
 _CURVATURE_DISTRUST = 3.0  # the curvature is as faint as the echoes that the first fit leaves
 _WAVE_MODES = 6  # for each unknown aperture, when modes have to be refined entry by entry
@@ -61,9 +62,16 @@ class Ranking:
         whole = [evidence.links[n] for n in np.flatnonzero(~evidence.by_peak)]
         whole = [link for link in whole if link.timed]
         waves = WaveFactors(whole, evidence.wavefront, np.ones(len(whole)))
-        problem = Problem.whole([evidence.sharp.only(by_peak), waves], scene.free)
-        modes, link_cost, hessians = problem.minimise(modes, iterations=12, tolerance=0.02)
-        peak_cost, wave_cost = np.split(link_cost, [len(by_peak)], axis=1)
+        peaks = evidence.sharp.only(by_peak)
+        for _ in range(2):
+            problem = Problem.whole([peaks, waves], scene.free)
+            modes, link_cost, hessians = problem.minimise(modes, iterations=12, tolerance=0.02)
+            peak_cost, wave_cost = np.split(link_cost, [len(by_peak)], axis=1)
+            misfit = np.median(peaks.chi_squared(peak_cost), axis=1).min() if len(by_peak) else 0
+            if misfit < 4 * _USUAL_MISFIT:
+                break
+            # No mode fits within the noise, so the noise must not decide between them.
+            peaks = replace(peaks, information=peaks.information * _USUAL_MISFIT / misfit)
 
         # Real data can misfit far beyond their noise, so "blocked" is relative to the typical link.
         echoes = np.isfinite(evidence.sharp.penalty[by_peak, 1])

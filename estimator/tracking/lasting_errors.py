@@ -51,6 +51,8 @@ class LastingErrors:
         )
         echoes = np.zeros(self._apertures)
         np.maximum.at(echoes, ends, means[:, 1:2])
+        elements = np.zeros(self._apertures)
+        np.maximum.at(elements, ends, solution.elements.share[ends].max(axis=1, keepdims=True))
         checks = np.maximum(checks, 1.0)
         excess = (squares - chance * chdtri(checks, 0.05) / checks) / checks
-        return np.clip(np.maximum(_HIDDEN * excess, _AMONG_ECHOES * echoes), 0, 1)
+        return np.clip(np.max([_HIDDEN * excess, _AMONG_ECHOES * echoes, elements], axis=0), 0, 1)

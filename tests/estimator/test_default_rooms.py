@@ -23,6 +23,36 @@ def test_echoes_do_not_bias_the_estimate(seed):
     assert not blocked_pairs(result)
 
 
+def over_the_floor(rx, tx):
+    image_m = tx.world_elements_m * [1, 1, -1] + [0, 0, 2 * eq.ROOM_M[0, 2]]
+    return eq.spherical_channel(rx, tx) - 0.6 * eq.spherical_channel(rx, tx, sources_m=image_m)
+
+
+def estimate_over_the_floor(seed):
+    rng = np.random.default_rng([0, seed])
+    nodes = es.low_nodes(rng)
+    channels = eq.noisy_channels(nodes, rng, 20, over_the_floor)
+    return nodes, es.estimate(nodes, channels, seed=seed, pattern="front", box_m=eq.ROOM_M)
+
+
+def test_grazing_echoes_are_told_from_the_direct_path():
+    scores = []
+    for seed in range(10):
+        nodes, result = estimate_over_the_floor(seed)
+        for name, estimate in result.apertures.items():
+            error = es.Error.of(estimate, nodes[name])
+            scores.append((error.sizes[0], error.chi_squared(estimate.covariance)))
+    error_m, chi_squared = np.median(scores, axis=0)
+    assert error_m < 0.012
+    assert chi_squared < 10
+
+
+def test_merged_echoes_do_not_overrule_the_pattern():
+    nodes, result = estimate_over_the_floor(19)
+    for name, estimate in result.apertures.items():
+        assert estimate.status != "ok" or es.Error.of(estimate, nodes[name]).sizes[1] < 20
+
+
 def test_a_short_link_among_echoes_keeps_its_direct_path():
     # B2 stands 0.46 m from A1, where the direct wave is too curved for one plane wave.
     rng = np.random.default_rng([0, 162])

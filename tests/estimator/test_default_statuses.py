@@ -63,6 +63,12 @@ def test_pure_noise_is_undetermined(rng):
     assert "noise" in result.apertures["B2"].reason
 
 
+def test_noise_in_a_small_prior_is_not_ok(rng):
+    nodes = eq.reference_nodes()
+    result = es.estimate(nodes, eq.noisy_channels(nodes, rng, -200), box_m=eq.BOX_M * 0.8)
+    assert "ok" not in {estimate.status for estimate in result.apertures.values()}
+
+
 @pytest.mark.parametrize("fault", ["absent", "invalid", "zero"])
 def test_without_usable_links_the_prior_is_all_there_is(rng, fault):
     nodes = eq.reference_nodes()

@@ -121,6 +121,14 @@ def level_nodes(rng):
     return nodes
 
 
+def low_nodes(rng):
+    """The reference arrays 5 to 40 cm over the floor, whose echo then grazes the direct path."""
+    nodes = eq.reference_nodes()
+    for node in nodes.values():
+        node.position_m[2] = eq.ROOM_M[0, 2] + rng.uniform(0.05, 0.4)
+    return nodes
+
+
 def assert_right(result, nodes, within_m=0.03):
     """Every estimate is ok, near the truth, and no surer of itself than its error allows."""
     assert result.apertures
