@@ -22,6 +22,7 @@ from hwsync.model.setup_file import load_setup
 from hwsync.model.snapshot import Snapshot
 from tests.support import equations as eq
 from tests.support import estimates as es
+from tests.support import flaws
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 AGENT_PAIRS = [("A1", "B2"), ("A1", "B3"), ("A4", "B2"), ("A4", "B3"), ("B2", "B3")]
@@ -100,10 +101,9 @@ def by_the_floor(rng):
     return Trial(setup, es.snapshot_of(channels), nodes)
 
 
-def rough_elements(rng, phase_deg, gain_db, channel=eq.spherical_channel):
+def flawed(rng, flaw, channel=eq.spherical_channel, **size):
     nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
-    channels = eq.noisy_channels(nodes, rng, 10, channel)
-    channels = eq.with_element_errors(channels, rng, phase_deg, gain_db)
+    channels = flaw(eq.noisy_channels(nodes, rng, 10, channel), rng, **size)
     return Trial(es.setup_of(nodes), es.snapshot_of(channels), nodes)
 
 
@@ -140,12 +140,18 @@ SIMULATED: dict[str, tuple[Callable[[np.random.Generator], Trial], int]] = {
     "room-blocked-anywhere": (functools.partial(obstructed, direct=0.0, anywhere=True), 100),
     "room-weak-direct": (functools.partial(obstructed, direct=0.25), 100),
     "room-by-the-floor": (by_the_floor, 100),
-    "elements-2deg": (functools.partial(rough_elements, phase_deg=2, gain_db=0.2), 200),
-    "elements-10deg": (functools.partial(rough_elements, phase_deg=10, gain_db=1), 200),
-    "elements-5deg-room": (
-        functools.partial(rough_elements, phase_deg=5, gain_db=0.5, channel=eq.room_channel),
-        100,
-    ),
+    **{
+        name: (functools.partial(flawed, flaw=flaw, **options), 200)
+        for name, flaw, options in (
+            ("elements-2deg", flaws.element_errors, {"phase_deg": 2}),
+            ("elements-10deg", flaws.element_errors, {"phase_deg": 10}),
+            ("elements-room", flaws.element_errors, {"phase_deg": 5, "channel": eq.room_channel}),
+            ("element-delays", flaws.element_delays, {}),
+            ("ripple", flaws.ripple, {}),
+            ("jitter", flaws.jitter, {}),
+            ("coupling", flaws.coupling, {}),
+        )
+    },
 }
 RECORDED = ("raytraced_room", "wifi_robot")
 

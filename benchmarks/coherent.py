@@ -17,6 +17,7 @@ from hwsync.api.live import open_live
 from hwsync.estimator.coherent.estimate import estimate_snapshot
 from tests.support import equations as eq
 from tests.support import estimates as es
+from tests.support import flaws
 from tests.support import phases as ph
 from tests.support.closed_loop import close_loop
 from tests.support.simulated import simulated_setup
@@ -54,8 +55,7 @@ def by_the_floor(rng):
 
 def rough_elements(rng):
     nodes = ph.with_phases(eq.reference_nodes(), rng)
-    phase_deg = rng.uniform(0.5, 10)
-    links = eq.with_element_errors(ph.channels(nodes, rng), rng, phase_deg, phase_deg / 10)
+    links = flaws.element_errors(ph.channels(nodes, rng), rng, rng.uniform(0.5, 10))
     return nodes, ph.estimate(nodes, links, vouched=True)
 
 

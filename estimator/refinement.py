@@ -9,6 +9,7 @@ from scipy.special import chdtri
 from hwsync.estimator.links.direct_paths import DirectPaths
 from hwsync.estimator.links.element_errors import ElementErrors
 from hwsync.estimator.links.evidence import Evidence
+from hwsync.estimator.links.jitter import jitter_variance
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.peak_factors import GAUSSIAN, PeakFactors, Sensors
 from hwsync.estimator.links.wavefronts import WaveFactors, Wavefront, log_likelihood
@@ -83,7 +84,9 @@ def refine(
         elements = ElementErrors.pooled(
             evidence.ends[telling], direct.scatter[telling], len(states)
         )
-        direct.information = elements.widened(links, direct.information)
+        variances = elements.variances(links)
+        variances[:, 0] += jitter_variance(links, direct, states, scene.free)
+        direct.widen(variances)
         adjustment = _Adjustment(scene, links, sensors, direct, elements, by_entry, wavefront)
         solution = adjustment.run(states)
         shift = _shift(solution, states)

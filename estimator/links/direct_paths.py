@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hwsync.estimator.links.element_errors import phase_scatter
+from hwsync.estimator.links.element_errors import SCATTER_SHAPE, scatter_of
 from hwsync.estimator.links.evidence import path_information
 from hwsync.estimator.links.paths import Paths, energy
 from hwsync.estimator.links.peak_factors import SIZE, padded_columns
@@ -49,7 +49,7 @@ class DirectPaths:
         noise: Variance per entry of what no path explains.
         log_likelihood: What the direct path adds to that of the other paths.
         paths: How many paths were fitted.
-        scatter: The `phase_scatter` of the elements, shape (link, 2, 3).
+        scatter: What `scatter_of` gives.
         merged: Whether an echo is taken to merge with the path.
     """
 
@@ -76,9 +76,16 @@ class DirectPaths:
             np.ones(count),
             np.zeros(count),
             np.zeros(count, dtype=int),
-            np.zeros((count, 2, 3)),
+            np.zeros((count, *SCATTER_SHAPE)),
             np.zeros(count, dtype=bool),
         )
+
+    def widen(self, variances: np.ndarray) -> None:
+        """Add variances to those of the parameters, shape (link, 7)."""
+        if variances.any():
+            system = np.eye(SIZE) + self.information * variances[:, None]
+            widened = np.linalg.solve(system, self.information)
+            self.information = (widened + widened.swapaxes(1, 2)) / 2
 
     def measure(self, fit: LinkPaths, states: np.ndarray, wavefront: Wavefront) -> None:
         """Refit a batch of links around `states`, shape (aperture, 13), and enter the result.
@@ -133,7 +140,7 @@ class DirectPaths:
         )
         self.log_likelihood[numbers] = gain
         self.paths[numbers] = fit.paths.present.sum(axis=1)
-        self.scatter[numbers], self.merged[numbers] = phase_scatter(fit), pulls.any(axis=1)
+        self.scatter[numbers], self.merged[numbers] = scatter_of(fit), pulls.any(axis=1)
 
 
 def _flatten_direct(fit: LinkPaths, flatten: np.ndarray, states: np.ndarray | None) -> None:

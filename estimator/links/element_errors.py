@@ -1,7 +1,8 @@
-"""Phase errors of single elements, as antennas and an imperfect calibration leave them.
+"""Errors of single elements and bins, as antennas and an imperfect calibration leave them.
 
-Their slope across an array passes for a direction, alike on all its links, so no link need
-disagree. The rest of them stays in the residuals, and says how large that slope may be.
+The slope of their phases across an array passes for a direction, and that across the band for a
+delay, alike on all of an aperture's links. So no link need disagree. The rest of the errors stays
+in the residuals, and says how large those slopes may be.
 """
 
 from dataclasses import dataclass
@@ -14,75 +15,102 @@ from hwsync.estimator.links.paths import Paths
 from hwsync.estimator.links.peak_factors import SIZE
 from hwsync.estimator.links.peaks import LinkPaths
 
-_FALSE_ALARMS = 1e-4  # for each aperture whose elements are right
+_PHASES, _DELAYS, _RIPPLE = range(3)
+SCATTER_SHAPE = (3, 2, 3)
+_FALSE_ALARMS = 1e-4  # for each aperture and kind of error that it does not have
 _MOST_OVER_MEDIAN = 4.0  # one link's odd echo shall not speak for a whole aperture
 
 
-def phase_scatter(fit: LinkPaths) -> np.ndarray:
-    """How each end's elements scatter about the first path, shape (link, end, 3).
+def scatter_of(fit: LinkPaths) -> np.ndarray:
+    """How elements and bins scatter about each link's first path; (link, kind, end, 3).
 
-    The last axis holds the mean square (rad^2), what noise alone would make it, and its degrees
-    of freedom.
+    The kinds are the elements' phases (rad^2), and what the elements' delays and the bins' phases
+    mean for the link's delay (m^2). The last axis holds the mean square, what noise alone would
+    make it, and its degrees of freedom.
     """
-    model, direct = fit.model, fit.paths[:, :1]
+    model, direct, band = fit.model, fit.paths[:, :1], fit.model.band
     inverse = Paths(direct.parameters, 1 / direct.amplitudes.conj())
     inverse_wave = model.waves(inverse, model.everyone).conj()
-    phases_rad = (model.residuals(fit.paths, model.everyone) * inverse_wave).imag.sum(axis=1)
-    counts = np.count_nonzero(inverse_wave, axis=1)
-    noise = fit.noise / (2 * np.abs(direct.amplitudes[:, 0]) ** 2)
-    scatter = np.empty((len(noise), 2, 3))
+    phases_rad = (model.residuals(fit.paths, model.everyone) * inverse_wave).imag
+    links, bins = phases_rad.shape[:2]
+    # Of the mean phase of a whole link.
+    noise = fit.noise / (2 * np.abs(direct.amplitudes[:, 0]) ** 2 * model.entries)
+    scatter = np.zeros((links, *SCATTER_SHAPE))
+
+    def enter(kind: int, end: int, errors: np.ndarray, chance: np.ndarray, spare: int) -> None:
+        if spare > 0:
+            squares = (errors**2).sum(axis=1) / spare
+            scatter[:, kind, end] = np.c_[squares, chance, np.full(links, spare)]
+
     for end, antenna in enumerate((model.rx, model.tx)):
-        count = np.maximum(counts.sum(axis=2 - end), 1)
-        errors_rad = phases_rad.sum(axis=2 - end) / count + np.angle(model.element_gains[end])
-        spare = len(antenna.elements_m) - 1 - antenna.rank
-        scatter[:, end, 0] = (antenna.less_slope(errors_rad) ** 2).sum(axis=1) / max(spare, 1)
-        scatter[:, end, 1], scatter[:, end, 2] = noise * (1 / count).mean(axis=1), spare
+        count, by_element = len(antenna.elements_m), phases_rad.mean(axis=3 - end)
+        errors_rad = antenna.less_slope(
+            by_element.mean(axis=1) + np.angle(model.element_gains[end])
+        )
+        enter(_PHASES, end, errors_rad, noise * count, count - 1 - antenna.rank)
+        if band.spread_rad > 0:
+            slope, chance = band.centred / (bins * band.spread_rad**2), noise / band.spread_rad**2
+            delays_m, by_bin = slope @ by_element, by_element.mean(axis=2)
+            delays_m -= delays_m.mean(axis=1, keepdims=True)
+            enter(_DELAYS, end, delays_m / count**0.5, chance, count - 1)
+            by_bin = (
+                by_bin - by_bin.mean(axis=1, keepdims=True) - np.outer(by_bin @ slope, band.centred)
+            )
+            enter(_RIPPLE, end, by_bin / (bins**0.5 * band.spread_rad), chance, bins - 2)
     return scatter
 
 
 @dataclass(frozen=True, eq=False)
 class ElementErrors:
-    """What the links show of each aperture's elements. Both arrays have shape (aperture,).
+    """What the links show of each aperture. It is zero where noise explains the scatter.
 
     Attributes:
-        rms_rad: Their phase errors; zero where noise explains the scatter.
-        share: The part of the variance of the aperture's directions that is due to them.
+        rms_rad: The phase errors of its elements, shape (aperture,).
+        delay_variance: What it adds to the delay of each of its links, in m^2.
+        share: The largest part that one kind of error has in the variance of its links' mean.
     """
 
     rms_rad: np.ndarray
+    delay_variance: np.ndarray
     share: np.ndarray
 
     @classmethod
     def pooled(cls, ends: np.ndarray, scatter: np.ndarray, apertures: int) -> "ElementErrors":
-        """From the `phase_scatter` of the links between the apertures `ends`, shape (link, 2)."""
-        rms_rad, share = np.zeros((2, apertures))
-        telling = scatter[..., 2] > 0
-        owners, (squares, chance, spare) = ends[telling], scatter[telling].T
-        freedom = np.bincount(owners, spare, apertures)
-        chi_squared = np.bincount(owners, spare * squares / chance, apertures)
-        for aperture in np.flatnonzero(chi_squared > chdtri(freedom + 1e-9, _FALSE_ALARMS)):
-            if not (own := owners == aperture).any():
-                continue
-            bounded = np.minimum(squares[own], _MOST_OVER_MEDIAN * np.median(squares[own]))
-            weights = 1 / (chance[own] + np.median(squares[own])) ** 2
-            excess = max(np.average(bounded - chance[own], weights=weights), 0.0)
-            rms_rad[aperture] = np.sqrt(excess)
-            share[aperture] = excess / (excess + 1 / (1 / chance[own]).sum())
-        return cls(rms_rad, share)
+        """From `scatter_of` the links between the apertures `ends`, shape (link, 2)."""
+        excess, share = np.stack([_excess(ends, k, apertures) for k in scatter.swapaxes(0, 1)], 1)
+        # A link shows the ripple of both its ends.
+        delay_variance = excess[_DELAYS] + excess[_RIPPLE] / 2
+        return cls(np.sqrt(excess[_PHASES]), delay_variance, share.max(axis=0))
 
-    def widened(self, links: list[Observation], information: np.ndarray) -> np.ndarray:
-        """The direct paths' padded information, shape (link, 7, 7), allowing for the errors.
+    def variances(self, links: list[Observation]) -> np.ndarray:
+        """What they add to the direct paths' padded parameters, shape (link, 7).
 
-        They do not average out, so each link takes them as many times as the aperture has links.
+        They do not average out. So a direction takes them as many times as the aperture has
+        links, and a delay twice, for the two directions of its pair.
         """
-        if not self.rms_rad.any():
-            return information
+        variances = np.zeros((len(links), SIZE))
+        if not self.share.any():
+            return variances
         ends = np.array([(link.rx, link.tx) for link in links])
+        variances[:, 0] = 2 * self.delay_variance[ends].sum(axis=1)
         by_aperture = self.rms_rad**2 * np.bincount(ends.ravel(), minlength=len(self.rms_rad))
-        variances = np.zeros((len(links), 1, SIZE))
-        for row, link, own in zip(variances[:, 0], links, by_aperture[ends], strict=True):
+        for row, link, own in zip(variances, links, by_aperture[ends], strict=True):
             for end, antenna in enumerate((link.rx_antenna, link.tx_antenna)):
                 slope = own[end] / (len(antenna.elements_m) * antenna.spread_rad**2)
                 row[1 + 3 * end :][: antenna.rank] = slope
-        widened = np.linalg.solve(np.eye(SIZE) + information * variances, information)
-        return (widened + widened.swapaxes(1, 2)) / 2
+        return variances
+
+
+def _excess(ends: np.ndarray, scatter: np.ndarray, apertures: int) -> np.ndarray:
+    """Each aperture's mean square beyond noise, and its share in the mean of all its links."""
+    result, telling = np.zeros((2, apertures)), scatter[..., 2] > 0
+    owners, (squares, chance, spare) = ends[telling], scatter[telling].T
+    freedom = np.maximum(np.bincount(owners, spare, apertures), 1)
+    chi_squared = np.bincount(owners, spare * squares / chance, apertures)
+    for aperture in np.flatnonzero(chi_squared > chdtri(freedom, _FALSE_ALARMS)):
+        own = owners == aperture
+        typical = np.median(squares[own])
+        bounded = np.minimum(squares[own], _MOST_OVER_MEDIAN * typical)
+        excess = max(np.average(bounded - chance[own], weights=(chance[own] + typical) ** -2), 0)
+        result[:, aperture] = excess, excess / (excess + 1 / (1 / chance[own]).sum())
+    return result

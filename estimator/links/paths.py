@@ -118,8 +118,10 @@ class PathModel:
     def level_elements(self, paths: Paths, which: np.ndarray, least: np.ndarray) -> np.ndarray:
         """Divide out the elements' own gains and phases, where they hold `least` energy.
 
-        Left in, they pass for many faint echoes. Their slope stays, since it may be a direction or
-        a real echo. Returns which links were changed.
+        Left in, they pass for many faint echoes. The slope of their phases stays, since it is a
+        direction. So does a steep one of their gains, which is a close echo.
+
+        Returns which links were changed.
         """
         waves = self.waves(paths, which)
         power = (waves.real**2 + waves.imag**2).sum(axis=1)
@@ -128,8 +130,12 @@ class PathModel:
         for antenna, other in (self.rx, 2), (self.tx, 1):
             weights = power.sum(axis=other) + 1e-12
             checked = self.channels[0].size >= _LEAST_CHECKS * len(antenna.elements_m)
-            errors.append(antenna.less_slope(excess.sum(axis=other) / weights) * checked)
-            explained += (weights * np.abs(errors[-1]) ** 2).sum(axis=1)
+            whole = excess.sum(axis=other) / weights * checked
+            rough = antenna.less_slope(whole)
+            explained += (weights * np.abs(rough) ** 2).sum(axis=1)
+            taper = (whole - rough - whole.mean(axis=1, keepdims=True)).real
+            by_chance = (taper**2).sum(axis=1) < (rough.real**2).sum(axis=1)
+            errors.append(rough + taper * by_chance[:, None])
         uneven = explained > least
         rx, tx = (np.exp(0.5 * np.tanh(2 * e[uneven].real) + 1j * e[uneven].imag) for e in errors)
         self.element_gains[0][which[uneven]] *= rx

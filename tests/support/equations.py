@@ -120,18 +120,6 @@ def room_channel(rx, tx, frequencies_hz=FREQUENCIES_HZ, factor=0.5, order=2, dir
     return channel
 
 
-def with_element_errors(channels, rng, phase_deg, gain_db=0.0):
-    """The channels through antennas whose every element has its own error, of the given RMS."""
-    counts = {rx: channel.shape[1] for (rx, _), channel in channels.items()}
-    counts |= {tx: channel.shape[2] for (_, tx), channel in channels.items()}
-    gains = {
-        name: 10 ** (gain_db * rng.standard_normal(count) / 20)
-        * np.exp(1j * np.radians(phase_deg) * rng.standard_normal(count))
-        for name, count in counts.items()
-    }
-    return {(rx, tx): z * gains[rx][:, None] * gains[tx] for (rx, tx), z in channels.items()}
-
-
 def noisy_channels(nodes, rng, snr_db=10.0, channel=plane_channel, pairs=None):
     """{(rx, tx): channel plus noise} for `pairs`, by default every ordered pair."""
     channels = {}
