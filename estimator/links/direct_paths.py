@@ -6,6 +6,7 @@ import numpy as np
 
 from hwsync.estimator.links.element_errors import SCATTER_SHAPE, scatter_of
 from hwsync.estimator.links.evidence import path_information
+from hwsync.estimator.links.grazing import MERGING_RAD, flatten_direct, merging_variances
 from hwsync.estimator.links.paths import Paths, energy
 from hwsync.estimator.links.peak_factors import SIZE, padded_columns
 from hwsync.estimator.links.peaks import (
@@ -21,7 +22,6 @@ from hwsync.estimator.links.peaks import (
 from hwsync.estimator.links.sight_lines import (
     NEAR_RAD,
     flattening,
-    mirror_bends,
     nearest_paths,
     sight_lines,
 )
@@ -29,12 +29,7 @@ from hwsync.estimator.links.wavefronts import Wavefront
 
 _SPLIT_SHARE = 0.02  # of a direct wave that no plane wave holds, from which the search splits it
 _SPLIT_RAD = 2.5  # how far from the line of sight its parts lie
-_GRAZING_RAD = 1.8  # an echo this near the direct path is told from it only with the right bend
-_MERGING_RAD = 1.2
-# Of a merging echo's strength times its separation: what stays in the direct path's error where
-# the echo was fitted, and where it was not. Both were read from simulated arrays just over a floor.
-_PULL_FITTED, _PULL_HIDDEN = 0.1, 0.5
-_IN_LINE_RAD = 0.5
+_IN_LINE_RAD = 0.5  # within this, two paths share their delay and one end's direction
 
 
 @dataclass
@@ -103,13 +98,13 @@ class DirectPaths:
         _merge_split_direct(fit, sight, flatten)
 
         mirrors = states if wavefront.curved else None
-        _flatten_direct(fit, flatten, mirrors)
+        flatten_direct(fit, flatten, mirrors)
         if len(unsettled := np.flatnonzero(fit.has_echoes | ~fit.exhausted)):
             fit.replace(unsettled, *model.polish(fit.paths[unsettled], unsettled, 3, tolerance=2.0))
             drop_paths(fit, unsettled, DYNAMIC_RANGE)
             add_paths(fit, unsettled, MOST_PATHS, DYNAMIC_RANGE, flattened=True)
         if len(echoing := np.flatnonzero(fit.has_echoes)):
-            _flatten_direct(fit, flatten, mirrors)
+            flatten_direct(fit, flatten, mirrors)
             fit.replace(echoing, *model.polish(fit.paths[echoing], echoing, 6, tolerance=0.3))
         if len(alone := np.flatnonzero(~fit.has_echoes)):
             fit.replace(alone, *_on_sight_line(fit, alone, sight))
@@ -121,7 +116,7 @@ class DirectPaths:
         # A residual with a peak of its own is not white: take the level that would explain it.
         roughness = np.maximum(fit.next_energy / (0.7 * threshold * noise), 1.0)
         covariance = covariance[:, :1] * roughness[:, None, None, None]
-        cosines, pulls = np.arange(3, covariance.shape[-1]), _merging_variances(fit)
+        cosines, pulls = np.arange(3, covariance.shape[-1]), merging_variances(fit)
         covariance[:, 0, cosines, cosines] += pulls
         unique = model.unique_energy(fit.paths, everyone)[:, 0]
         gain = model.entries * np.log1p(unique / (noise * model.entries))
@@ -141,45 +136,6 @@ class DirectPaths:
         self.log_likelihood[numbers] = gain
         self.paths[numbers] = fit.paths.present.sum(axis=1)
         self.scatter[numbers], self.merged[numbers] = scatter_of(fit), pulls.any(axis=1)
-
-
-def _flatten_direct(fit: LinkPaths, flatten: np.ndarray, states: np.ndarray | None) -> None:
-    """Flatten each channel's direct wave, and its grazing echoes unless `states` is None.
-
-    The other echoes stay as they are: how far they have come is not known.
-    """
-    model, paths = fit.model, fit.paths
-    model.flatten = flatten
-    if not fit.has_echoes.any():
-        model.channels = model.equalised() * flatten
-        return
-    grazing = separation_rad(model, paths.parameters, paths.parameters[:, :1]) < _GRAZING_RAD
-    grazing &= paths.present & (states is not None)
-    others = model.waves(
-        Paths(paths.parameters, paths.amplitudes * ~grazing)[:, 1:], model.everyone
-    )
-    model.channels = others + (model.equalised() - others) * flatten
-    rows, columns = np.nonzero(grazing[:, 1:])
-    if states is not None and len(rows):
-        waves = model.waves(paths[rows[:, None], 1 + columns[:, None]], rows)
-        excess = waves * (mirror_bends(fit, states, rows, 1 + columns) - 1)
-        for row, part in zip(rows, excess, strict=True):
-            model.channels[row] -= part
-
-
-def _merging_variances(fit: LinkPaths) -> np.ndarray:
-    """What echoes that merge with the direct path add to its cosines, shape (link, cosine).
-
-    An echo in phase with the direct path shifts it and leaves almost no residual. So where most
-    links show an echo that nearly merges, as over a floor or a table, the others hide one.
-    """
-    model, paths = fit.model, fit.paths
-    apart_rad = separation_rad(model, paths.parameters, paths.parameters[:, :1])
-    strength = np.minimum(np.abs(paths.amplitudes / paths.amplitudes[:, :1]), 1.0)
-    seen_rad = (strength * apart_rad * (apart_rad < _MERGING_RAD)).max(axis=1)
-    typical_rad = np.median(seen_rad)
-    share = np.where(seen_rad > typical_rad / 2, _PULL_FITTED, _PULL_HIDDEN)
-    return (share[:, None] * typical_rad / model.spread_rad[1:]) ** 2
 
 
 def _put_direct_first(fit: LinkPaths, sight: np.ndarray) -> None:
@@ -233,15 +189,16 @@ def _merge_split_direct(fit: LinkPaths, sight: np.ndarray, flatten: np.ndarray) 
     that differ only in that end's direction. A real echo among them is found again afterwards.
     """
     model = fit.model
+    if not fit.has_echoes.any():
+        return
     bent = 1 - np.abs(flatten.mean(axis=(1, 2, 3))) ** 2 > _SPLIT_SHARE
-    parts = separation_rad(model, fit.paths.parameters, sight[:, None]) < _SPLIT_RAD
-    parts &= bent[:, None]
+    apart_rad = separation_rad(model, fit.paths.parameters, sight[:, None])
+    parts = (apart_rad < _SPLIT_RAD) & bent[:, None]
     for end in model.rx_part, model.tx_part:
         turned = fit.paths.parameters.copy()
         turned[..., end] = sight[:, None, end]
-        parts |= (separation_rad(model, turned, sight[:, None]) < _IN_LINE_RAD) & (
-            separation_rad(model, fit.paths.parameters, sight[:, None]) > _MERGING_RAD
-        )
+        in_line = separation_rad(model, turned, sight[:, None]) < _IN_LINE_RAD
+        parts |= in_line & (apart_rad > MERGING_RAD)
     parts[:, 0] = True
     parts &= fit.paths.present
     if not len(which := np.flatnonzero(parts[:, 1:].any(axis=1))):

@@ -44,18 +44,14 @@ def scatter_of(fit: LinkPaths) -> np.ndarray:
 
     for end, antenna in enumerate((model.rx, model.tx)):
         count, by_element = len(antenna.elements_m), phases_rad.mean(axis=3 - end)
-        errors_rad = antenna.less_slope(
-            by_element.mean(axis=1) + np.angle(model.element_gains[end])
-        )
-        enter(_PHASES, end, errors_rad, noise * count, count - 1 - antenna.rank)
+        errors_rad = by_element.mean(axis=1) + np.angle(model.element_gains[end])
+        enter(_PHASES, end, antenna.less_slope(errors_rad), noise * count, count - 1 - antenna.rank)
         if band.spread_rad > 0:
             slope, chance = band.centred / (bins * band.spread_rad**2), noise / band.spread_rad**2
             delays_m, by_bin = slope @ by_element, by_element.mean(axis=2)
             delays_m -= delays_m.mean(axis=1, keepdims=True)
             enter(_DELAYS, end, delays_m / count**0.5, chance, count - 1)
-            by_bin = (
-                by_bin - by_bin.mean(axis=1, keepdims=True) - np.outer(by_bin @ slope, band.centred)
-            )
+            by_bin -= by_bin.mean(axis=1, keepdims=True) + np.outer(by_bin @ slope, band.centred)
             enter(_RIPPLE, end, by_bin / (bins**0.5 * band.spread_rad), chance, bins - 2)
     return scatter
 

@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from hwsync.estimator import states as st
 from hwsync.estimator.links.manifolds import phasor
 from hwsync.estimator.links.paths import Paths
 from hwsync.estimator.links.peaks import LinkPaths, separation_rad
 from hwsync.estimator.links.wavefronts import Wavefront
 
 NEAR_RAD = 0.9  # half a beamwidth: a path farther from the line of sight is another path
-_LEAST_TURN = 0.02  # of direction cosines, from which an echo shows where its mirror lies
 
 
 def sight_lines(fit: LinkPaths, states: np.ndarray, wavefront: Wavefront) -> np.ndarray:
@@ -45,37 +43,6 @@ def flattening(
     return phasor(
         wavenumbers.astype(np.float32)[:, None, None] * bend_m.astype(np.float32)[:, None]
     )
-
-
-def mirror_bends(
-    fit: LinkPaths, states: np.ndarray, rows: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """The factors by which some grazing echoes bend otherwise than their links' direct waves.
-
-    A mirror with the normal n, which is where the echo turns to at both ends, lengthens the way
-    between elements at the offsets r and t by a further 2 (n . r) (n . t) / distance.
-
-    Args:
-        rows, columns: Each echo's link and path in `fit`, whose first paths are the direct ones.
-
-    Returns:
-        Shape (echo, 1, rx element, tx element).
-    """
-    model, parameters = fit.model, fit.paths.parameters
-    rx, tx = states[np.array([(link.rx, link.tx) for link in model.links])[rows].T]
-    between_m = (tx - rx)[:, st.POSITION]
-    distance_m = np.linalg.norm(between_m, axis=1)[:, None, None] + 1e-9
-    across = np.eye(3) - between_m[:, :, None] * between_m[:, None] / distance_m**2
-    rx_axes = model.rx.axes @ st.rotation_of(rx).swapaxes(1, 2) @ across
-    tx_axes = model.tx.axes @ st.rotation_of(tx).swapaxes(1, 2) @ across
-    turned = (parameters[rows, columns] - parameters[rows, 0])[:, 1:, None]
-    normal = np.linalg.pinv(np.concatenate([rx_axes, tx_axes], axis=1), 0.05) @ turned
-    normal /= np.sqrt((normal**2).sum(axis=1, keepdims=True) + _LEAST_TURN**2)
-    rx_m, tx_m = (
-        model.rx.coordinates_m @ rx_axes @ normal,
-        model.tx.coordinates_m @ tx_axes @ normal,
-    )
-    return phasor(-2 * model.band.carrier * rx_m * tx_m.swapaxes(1, 2) / distance_m)[:, None]
 
 
 def nearest_paths(fit: LinkPaths, sight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

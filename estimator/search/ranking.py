@@ -97,20 +97,21 @@ class Ranking:
 
         An array with only two peers always has such a mirror image.
         """
-        if not (self._has_tie() and evidence.wavefront.curved):
+        # Echoes that are not yet fitted shift the peaks, and can give a wrong mode a lead.
+        echoes = any(fit.has_echoes.any() for fit in evidence.fits)
+        tied = np.flatnonzero(self.gaps() < (2 if echoes else 1) * RIVAL_GAP)
+        if len(tied) < 2 or not evidence.wavefront.curved:
             return self
-        ranking = self._by_curvature(scene, evidence, evidence.fits)
-        if ranking._has_tie() and any(fit.has_echoes.any() for fit in evidence.fits):
+        ranking = self._by_curvature(scene, evidence, evidence.fits, tied)
+        if echoes and (ranking.gaps() < RIVAL_GAP).sum() > 1:
             # The curvature shows better once the faint echoes are fitted too.
-            return self._by_curvature(scene, evidence, [deepened(f) for f in evidence.fits])
+            return self._by_curvature(scene, evidence, [deepened(f) for f in evidence.fits], tied)
         return ranking
 
-    def _has_tie(self) -> bool:
-        return bool((self.gaps() < RIVAL_GAP).sum() > 1)
-
-    def _by_curvature(self, scene: Scene, evidence: Evidence, fits: list[LinkPaths]) -> "Ranking":
+    def _by_curvature(
+        self, scene: Scene, evidence: Evidence, fits: list[LinkPaths], tied: np.ndarray
+    ) -> "Ranking":
         gaps = self.gaps()
-        tied = np.flatnonzero(gaps < RIVAL_GAP)
         tied = tied[np.argsort(gaps[tied])[:_CURVED_MODES]]
         gains = np.zeros((len(tied), len(evidence.links)))
         for fit in fits:

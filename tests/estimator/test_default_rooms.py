@@ -28,6 +28,14 @@ def over_the_floor(rx, tx):
     return eq.spherical_channel(rx, tx) - 0.6 * eq.spherical_channel(rx, tx, sources_m=image_m)
 
 
+def test_an_unfitted_echo_does_not_let_the_mirror_image_win():
+    # Three arrays within a metre, beside a wall: the peaks alone favour B3's image.
+    rng = np.random.default_rng([0, 175])
+    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    result = es.estimate(nodes, eq.noisy_channels(nodes, rng, 10, eq.room_channel), seed=175)
+    assert es.lists_truth(result.apertures["B3"], nodes["B3"])
+
+
 def estimate_over_the_floor(seed):
     rng = np.random.default_rng([0, seed])
     nodes = es.low_nodes(rng)
