@@ -100,7 +100,8 @@ CASES = {
     "random-chains": (functools.partial(falling_snr, spoil=ph.turned_chains), 300),
     "radios": (radios, 50),
     "radios-phase-noise": (functools.partial(radios, impairments={"linewidth_hz": 100}), 30),
-    "closed-loop": (closed_loop, 30),
+    "closed-loop": (closed_loop, 100),
+    "closed-loop-16dB": (functools.partial(closed_loop, snr_db=16.0), 100),
 }
 
 
@@ -144,7 +145,8 @@ def score_loops(loops) -> Iterator[str]:
     rows = [(k.focused, k.beam.gain, k.unsynchronised) for k in loops]
     labels = ("received", "predicted", "with the phase offsets left in")
     for label, shares in zip(labels, np.transpose(rows), strict=True):
-        yield f"{label}: mean {shares.mean():.2%}, worst {shares.min():.2%}"
+        spread = f"mean {shares.mean():.2%}, worst {shares.min():.2%}"
+        yield f"{label}: {spread}, {np.sum(shares < 0.98)} under 98%"
 
 
 def main() -> None:
@@ -158,7 +160,7 @@ def main() -> None:
         seeds = ([options.seed, run] for run in range(options.runs or runs))
         with threadpool_limits(1):
             trials = (make(np.random.default_rng(seed)) for seed in seeds)
-            lines = (score_loops if make is closed_loop else score)(trials)
+            lines = (score_loops if case.startswith("closed-loop") else score)(trials)
             print(f"{case}:", *lines, sep="\n    ", flush=True)
 
 
