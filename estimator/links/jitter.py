@@ -11,7 +11,7 @@ from hwsync.estimator import states as st
 from hwsync.estimator.links.direct_paths import DirectPaths
 from hwsync.estimator.links.observations import Observation
 
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS = 1e-4  # for each snapshot without jitter
 _MOST_JITTER_M = 0.06  # 200 ps: more is a fault, and the links shall disagree
 _FEW_LOOPS = 6.0  # the variance grows by this over their number, since few may close by chance
 
