@@ -3,11 +3,52 @@
 import numpy as np
 
 from hwsync.estimator import states as st
+from hwsync.estimator.links.evidence import Evidence
+from hwsync.estimator.refinement import Solution
+from hwsync.estimator.scene import BEHIND_COST, Scene
+from hwsync.estimator.search.modes import mirror_images
 from hwsync.estimator.uncertainty import Marginal
 from hwsync.model.results import Alternative
 
 _DISTINCT = 40.0  # chi-squared from the estimate beyond which a rival is another solution
 _MOST_ALTERNATIVES = 8
+
+
+def unsearched_rivals(scene: Scene, evidence: Evidence, solution: Solution) -> np.ndarray:
+    """Modes as good as the solution that the search may have lost, (mode, aperture, 13)."""
+    return np.concatenate(
+        [_clock_wraps(scene, evidence, solution), _images_facing_front(scene, evidence, solution)]
+    )
+
+
+def _clock_wraps(scene: Scene, evidence: Evidence, solution: Solution) -> np.ndarray:
+    """One clock a delay wrap away. With few bins, other wraps can crowd these out of the search."""
+    ends, modes = evidence.ends, []
+    wraps_m = np.array([link.wrap_m for link in evidence.links])
+    for aperture in np.flatnonzero(scene.free[:, st.STEP_CLOCK]):
+        own_m = wraps_m[solution.used & (ends == aperture).any(axis=1)]
+        if len(own_m) and np.isfinite(own_m).all() and np.ptp(own_m) < 1e-6:
+            for clock_m in solution.states[aperture, st.CLOCK] + np.array([-1, 1]) * own_m[0]:
+                if scene.low[aperture, 3] < clock_m < scene.high[aperture, 3]:
+                    modes.append(solution.states.copy())
+                    modes[-1][aperture, st.CLOCK] = clock_m
+    return np.reshape(modes, (-1, *solution.states.shape))
+
+
+def _images_facing_front(scene: Scene, evidence: Evidence, solution: Solution) -> np.ndarray:
+    """Mirror images that merged echoes may have kept from the search, (mode, aperture, 13).
+
+    Those echoes bend the directions by as much as tells an array from its image. So the links
+    cannot overrule a declared pattern, as they otherwise may.
+    """
+    states, ends = solution.states, evidence.ends[solution.used & solution.direct.merged]
+    images, everyone = [states[None][:0]], np.arange(len(states))
+    for aperture in np.intersect1d(ends, np.flatnonzero(scene.free[:, 3] & scene.directional)):
+        peers = np.unique(ends[(ends == aperture).any(axis=1)].sum(axis=1) - aperture)
+        modes = mirror_images(states, aperture, peers[:2], scene.elements_m[aperture])
+        behind = scene.behind_cost(np.r_[states[None], modes], ends, everyone)
+        images.append(modes[behind[1:] < behind[0] - BEHIND_COST])
+    return np.concatenate(images)
 
 
 def alternatives_to(

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwsync.estimator import states as st
+from hwsync.estimator.alternatives import unsearched_rivals
 from hwsync.estimator.links.evidence import BLOCKED_COST, Evidence
 from hwsync.estimator.links.observations import observe
 from hwsync.estimator.refinement import Solution, refine
-from hwsync.estimator.scene import BEHIND_COST, Scene
+from hwsync.estimator.scene import Scene
 from hwsync.estimator.search.beliefs import QUICK, THOROUGH, Belief
-from hwsync.estimator.search.modes import mirror_images
 from hwsync.estimator.search.ranking import RIVAL_GAP, Ranking
 from hwsync.estimator.verdict import Verdict
 from hwsync.model.geometry import SPEED_OF_LIGHT, degrees_from_rotation
@@ -62,7 +62,7 @@ def analyse(scene: Scene, snapshot: Snapshot, rng: np.random.Generator) -> Analy
         ranking = Ranking.of(scene, evidence, belief.states, belief.cost)
     solution, gaps = _refine_best(scene, evidence, ranking)
     rivals = np.argsort(gaps, kind="stable")[1:]
-    images = _images_facing_front(scene, evidence, solution)
+    images = unsearched_rivals(scene, evidence, solution)
     modes, gaps = np.r_[images, ranking.modes[rivals]], np.r_[np.zeros(len(images)), gaps[rivals]]
     verdict = Verdict(scene, evidence, solution, modes, gaps)
     return Analysis(scene, evidence, solution, verdict, _history(belief, solution, verdict))
@@ -85,22 +85,6 @@ def _refine_best(scene: Scene, evidence: Evidence, ranking: Ranking) -> tuple[So
     if (best := gaps.argmin()) != last:
         solution = refine(scene, evidence, ranking.modes[best])
     return solution, gaps - gaps[best]
-
-
-def _images_facing_front(scene: Scene, evidence: Evidence, solution: Solution) -> np.ndarray:
-    """Mirror images that merged echoes may have kept from the search, (mode, aperture, 13).
-
-    Those echoes bend the directions by as much as tells an array from its image. So the links
-    cannot overrule a declared pattern, as they otherwise may.
-    """
-    states, ends = solution.states, evidence.ends[solution.used & solution.direct.merged]
-    images, everyone = [states[None][:0]], np.arange(len(states))
-    for aperture in np.intersect1d(ends, np.flatnonzero(scene.free[:, 3] & scene.directional)):
-        peers = np.unique(ends[(ends == aperture).any(axis=1)].sum(axis=1) - aperture)
-        modes = mirror_images(states, aperture, peers[:2], scene.elements_m[aperture])
-        behind = scene.behind_cost(np.r_[states[None], modes], ends, everyone)
-        images.append(modes[behind[1:] < behind[0] - BEHIND_COST])
-    return np.concatenate(images)
 
 
 def _history(belief: Belief, solution: Solution, verdict: Verdict) -> tuple[Iteration, ...]:

@@ -18,6 +18,7 @@ from hwsync.estimator.links.peaks import LinkPaths
 _PHASES, _DELAYS, _RIPPLE = range(3)
 SCATTER_SHAPE = (3, 2, 3)
 _FALSE_ALARMS = 1e-4  # for each aperture and kind of error that it does not have
+_FEW_CHECKS = 6
 _MOST_OVER_MEDIAN = 4.0  # one link's odd echo shall not speak for a whole aperture
 
 
@@ -89,11 +90,16 @@ class ElementErrors:
             return variances
         ends = np.array([(link.rx, link.tx) for link in links])
         variances[:, 0] = 2 * self.delay_variance[ends].sum(axis=1)
-        by_aperture = self.rms_rad**2 * np.bincount(ends.ravel(), minlength=len(self.rms_rad))
-        for row, link, own in zip(variances, links, by_aperture[ends], strict=True):
+        sharing, squares = np.bincount(ends.ravel()), self.rms_rad**2
+        usual = squares.sum() / max(np.count_nonzero(squares), 1)
+        for row, link, pair in zip(variances, links, ends, strict=True):
             for end, antenna in enumerate((link.rx_antenna, link.tx_antenna)):
-                slope = own[end] / (len(antenna.elements_m) * antenna.spread_rad**2)
-                row[1 + 3 * end :][: antenna.rank] = slope
+                # A few elements may scatter little by chance: Student's t, and the others' word.
+                count = len(antenna.elements_m)
+                spare = count - 1 - antenna.rank
+                own = max(squares[pair[end]], usual * (spare < _FEW_CHECKS))
+                own *= sharing[pair[end]] * (1 + 2 / max(spare - 2, 0.5))
+                row[1 + 3 * end :][: antenna.rank] = own / (count * antenna.spread_rad**2)
         return variances
 
 

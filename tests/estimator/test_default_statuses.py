@@ -1,5 +1,7 @@
 """The default method says when it cannot know."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -53,6 +55,20 @@ def test_a_clock_prior_wider_than_the_wrap_is_ambiguous(rng):
     assert estimate.status == "ambiguous"
     clocks_ns = sorted(1e9 * s.clock_offset_s for s in (estimate, *estimate.alternatives))
     assert clocks_ns == pytest.approx(0.5e9 / eq.C + np.array([-18, 0, 18]), abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_clock_wraps_of_two_bins_are_all_listed(seed):
+    rng, nodes = np.random.default_rng(seed), eq.reference_nodes()
+    nodes["B2"].elements_m = np.zeros((1, 3))
+    frequencies_hz = eq.FREQUENCIES_HZ[[0, -1]]
+    channel = functools.partial(eq.spherical_channel, frequencies_hz=frequencies_hz)
+    result = es.estimate(nodes, eq.noisy_channels(nodes, rng, 0, channel), frequencies_hz)
+    for estimate in result.apertures.values():
+        steps_s = [
+            other.clock_offset_s - estimate.clock_offset_s for other in estimate.alternatives
+        ]
+        assert np.isclose(np.abs(steps_s), 1 / np.ptp(frequencies_hz), 0.02, 0).any()
 
 
 def test_pure_noise_is_undetermined(rng):
