@@ -75,16 +75,14 @@ def hall(rng):
 
 
 def room(rng, order=2, pattern="isotropic"):
-    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    nodes = es.room_nodes(rng)
     channels = eq.noisy_channels(nodes, rng, 10, functools.partial(eq.room_channel, order=order))
     return Trial(es.setup_of(nodes, pattern=pattern), es.snapshot_of(channels), nodes)
 
 
 def obstructed(rng, direct, anywhere=False):
     """The reference scenario in the room, with one pair's direct path scaled by `direct`."""
-    nodes = eq.reference_nodes()
-    if anywhere:
-        nodes |= {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    nodes = es.room_nodes(rng) if anywhere else eq.reference_nodes()
     pair = AGENT_PAIRS[rng.integers(len(AGENT_PAIRS))]
     channels = eq.noisy_channels(nodes, rng, 10, eq.room_channel)
     weakened = functools.partial(eq.room_channel, direct=direct)
@@ -102,7 +100,7 @@ def by_the_floor(rng):
 
 
 def flawed(rng, flaw, channel=eq.spherical_channel, **size):
-    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    nodes = es.room_nodes(rng)
     channels = flaw(eq.noisy_channels(nodes, rng, 10, channel), rng, **size)
     return Trial(es.setup_of(nodes), es.snapshot_of(channels), nodes)
 

@@ -39,8 +39,7 @@ def layouts(rng):
 
 
 def room(rng, order=2, lowest_db=10.0):
-    agents = {name: es.facing_agent(rng) for name in ("B2", "B3")}
-    nodes = ph.with_phases(eq.reference_nodes() | agents, rng)
+    nodes = ph.with_phases(es.room_nodes(rng), rng)
     channel = functools.partial(eq.room_channel, order=order, factor=rng.uniform(0.2, 0.7))
     links = ph.channels(nodes, rng, rng.uniform(lowest_db, 10.0), channel)
     return nodes, ph.estimate(nodes, links, vouched=True, pattern="front")

@@ -6,7 +6,7 @@ from hwsync.estimator import states as st
 from hwsync.estimator.links.evidence import Evidence
 from hwsync.estimator.refinement import Solution
 from hwsync.estimator.scene import BEHIND_COST, Scene
-from hwsync.estimator.search.modes import mirror_images
+from hwsync.estimator.search.modes import mirror_images, peers_of
 from hwsync.estimator.uncertainty import Marginal
 from hwsync.model.results import Alternative
 
@@ -44,7 +44,7 @@ def _images_facing_front(scene: Scene, evidence: Evidence, solution: Solution) -
     states, ends = solution.states, evidence.ends[solution.used & solution.direct.merged]
     images, everyone = [states[None][:0]], np.arange(len(states))
     for aperture in np.intersect1d(ends, np.flatnonzero(scene.free[:, 3] & scene.directional)):
-        peers = np.unique(ends[(ends == aperture).any(axis=1)].sum(axis=1) - aperture)
+        peers = peers_of(aperture, ends)
         modes = mirror_images(states, aperture, peers[:2], scene.elements_m[aperture])
         behind = scene.behind_cost(np.r_[states[None], modes], ends, everyone)
         images.append(modes[behind[1:] < behind[0] - BEHIND_COST])

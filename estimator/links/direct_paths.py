@@ -19,12 +19,7 @@ from hwsync.estimator.links.peaks import (
     path_covariances,
     separation_rad,
 )
-from hwsync.estimator.links.sight_lines import (
-    NEAR_RAD,
-    flattening,
-    nearest_paths,
-    sight_lines,
-)
+from hwsync.estimator.links.sight_lines import NEAR_RAD, flattening, nearest_paths, sight_lines
 from hwsync.estimator.links.wavefronts import Wavefront
 
 _SPLIT_SHARE = 0.02  # of a direct wave that no plane wave holds, from which the search splits it
@@ -97,14 +92,13 @@ class DirectPaths:
         _drop_false_echoes(fit, sight, flatten)
         _merge_split_direct(fit, sight, flatten)
 
-        mirrors = states if wavefront.curved else None
-        flatten_direct(fit, flatten, mirrors)
+        flatten_direct(fit, flatten, states, wavefront.curved)
         if len(unsettled := np.flatnonzero(fit.has_echoes | ~fit.exhausted)):
             fit.replace(unsettled, *model.polish(fit.paths[unsettled], unsettled, 3, tolerance=2.0))
             drop_paths(fit, unsettled, DYNAMIC_RANGE)
             add_paths(fit, unsettled, MOST_PATHS, DYNAMIC_RANGE, flattened=True)
         if len(echoing := np.flatnonzero(fit.has_echoes)):
-            flatten_direct(fit, flatten, mirrors)
+            flatten_direct(fit, flatten, states, wavefront.curved)
             fit.replace(echoing, *model.polish(fit.paths[echoing], echoing, 6, tolerance=0.3))
         if len(alone := np.flatnonzero(~fit.has_echoes)):
             fit.replace(alone, *_on_sight_line(fit, alone, sight))

@@ -18,7 +18,7 @@ from hwsync.estimator.links.peaks import LinkPaths
 _PHASES, _DELAYS, _RIPPLE = range(3)
 SCATTER_SHAPE = (3, 2, 3)
 _FALSE_ALARMS = 1e-4  # for each aperture and kind of error that it does not have
-_FEW_CHECKS = 6
+_FEW_CHECKS = 6  # degrees of freedom, below which an array is taken to be as rough as the others
 _MOST_OVER_MEDIAN = 4.0  # one link's odd echo shall not speak for a whole aperture
 
 

@@ -148,8 +148,7 @@ def _enter_candidates(fit: LinkPaths, sharp: PeakFactors, blurred: PeakFactors) 
 
     candidates = np.zeros((*order.shape, SIZE))
     candidates[..., columns] = paths.parameters[chosen]
-    if np.isfinite(wrap_m := model.band.wrap_m):
-        candidates[..., 0] -= wrap_m * np.round(candidates[..., 0] / wrap_m)
+    candidates[..., 0] = model.band.folded(candidates[..., 0])
     sharp.candidates[place] = candidates
     floor = np.r_[0, 0, _SHARPEST_RAD / np.maximum(model.spread_rad, 1e-9)]
     sharp.information[place] = path_information(fit, covariance + np.diag(floor**2))[chosen]
@@ -187,9 +186,7 @@ def _penalties(fit: LinkPaths) -> np.ndarray:
     penalty = 3 * weakness
     if band.spread_rad > 0 and band.wrap_m > _LONG_WRAP_M:
         delay_m = paths.parameters[..., 0]
-        lead_m = delay_m[:, :, None] - delay_m[:, None]
-        if np.isfinite(band.wrap_m):
-            lead_m -= band.wrap_m * np.round(lead_m / band.wrap_m)
+        lead_m = band.folded(delay_m[:, :, None] - delay_m[:, None])
         preceded = ((lead_m * band.spread_rad > 1) & paths.present[:, None]).any(axis=2)
         penalty = np.where(preceded, 9.0, weakness / 2)
         penalty -= np.where(paths.present, penalty, np.inf).min(axis=1, keepdims=True)

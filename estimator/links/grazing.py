@@ -15,8 +15,8 @@ _PULL_FITTED, _PULL_HIDDEN = 0.1, 0.5
 _LEAST_TURN = 0.02  # of direction cosines, from which an echo shows where its mirror lies
 
 
-def flatten_direct(fit: LinkPaths, flatten: np.ndarray, states: np.ndarray | None) -> None:
-    """Flatten each channel's direct wave, and its grazing echoes unless `states` is None.
+def flatten_direct(fit: LinkPaths, flatten: np.ndarray, states: np.ndarray, curved: bool) -> None:
+    """Flatten each channel's direct wave, and its grazing echoes if waves are `curved`.
 
     The other echoes stay as they are: how far they have come is not known.
     """
@@ -26,12 +26,12 @@ def flatten_direct(fit: LinkPaths, flatten: np.ndarray, states: np.ndarray | Non
         model.channels = model.equalised() * flatten
         return
     grazing = separation_rad(model, paths.parameters, paths.parameters[:, :1]) < _GRAZING_RAD
-    grazing &= paths.present & (states is not None)
+    grazing &= paths.present & curved
     distant = Paths(paths.parameters, paths.amplitudes * ~grazing)[:, 1:]
     others = model.waves(distant, model.everyone)
     model.channels = others + (model.equalised() - others) * flatten
     rows, columns = np.nonzero(grazing[:, 1:])
-    if states is not None and len(rows):
+    if len(rows):
         waves = model.waves(paths[rows[:, None], 1 + columns[:, None]], rows)
         excess = waves * (_mirror_bends(fit, states, rows, 1 + columns) - 1)
         for row, part in zip(rows, excess, strict=True):
@@ -77,8 +77,6 @@ def _mirror_bends(
     turned = (parameters[rows, columns] - parameters[rows, 0])[:, 1:, None]
     normal = np.linalg.pinv(np.concatenate([rx_axes, tx_axes], axis=1), 0.05) @ turned
     normal /= np.sqrt((normal**2).sum(axis=1, keepdims=True) + _LEAST_TURN**2)
-    rx_m, tx_m = (
-        model.rx.coordinates_m @ rx_axes @ normal,
-        model.tx.coordinates_m @ tx_axes @ normal,
-    )
+    rx_m = model.rx.coordinates_m @ rx_axes @ normal
+    tx_m = model.tx.coordinates_m @ tx_axes @ normal
     return phasor(-2 * model.band.carrier * rx_m * tx_m.swapaxes(1, 2) / distance_m)[:, None]

@@ -24,21 +24,20 @@ def jitter_variance(
     Args:
         free: Which numbers of each aperture's step are unknown, shape (aperture, 7).
     """
-    number_of = {(k.rx, k.tx): n for n, k in enumerate(links) if direct.information[n, 0, 0] > 1}
-    number_of = {ends: n for ends, n in number_of.items() if direct.found[n]}
+    has_delay = direct.found & (direct.information[:, 0, 0] > 1)
+    number_of = {(k.rx, k.tx): n for n, k in enumerate(links) if has_delay[n]}
     pairs = [
         (n, number_of[b, a]) for (a, b), n in number_of.items() if a < b and (b, a) in number_of
     ]
     if not pairs:
         return 0.0
     slopes, left_m = np.zeros((len(pairs), len(states))), np.empty(len(pairs))
+    clocks_m = states[:, st.CLOCK]
     for row, (there, back) in enumerate(pairs):
         link = links[there]
         slopes[row, [link.rx, link.tx]] = 2, -2
         delays_m = direct.parameters[[there, back], 0] + [link.coarse_m, links[back].coarse_m]
-        left_m[row] = delays_m[0] - delays_m[1] - slopes[row] @ states[:, st.CLOCK]
-        if np.isfinite(wrap_m := link.band.wrap_m):
-            left_m[row] -= wrap_m * np.round(left_m[row] / wrap_m)
+        left_m[row] = link.band.folded(delays_m[0] - delays_m[1] - slopes[row] @ clocks_m)
     spread_m = np.sqrt((1 / direct.information[np.array(pairs), 0, 0]).sum(axis=1))
     slopes = slopes[:, free[:, st.STEP_CLOCK].ravel()] / spread_m[:, None]
     closure = np.eye(len(pairs)) - slopes @ np.linalg.pinv(slopes)

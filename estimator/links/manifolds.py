@@ -151,6 +151,12 @@ class Band:
         """RMS phase across the band per metre of delay; zero for a single bin."""
         return float(self.wavenumbers.std())
 
+    def folded(self, delay_m: np.ndarray) -> np.ndarray:
+        """Delays less their whole wraps, so within half a wrap of zero."""
+        if np.isinf(self.wrap_m):
+            return delay_m
+        return delay_m - self.wrap_m * np.round(delay_m / self.wrap_m)
+
     def grid(self, earliest_m: float, latest_m: float) -> np.ndarray:
         """Delays to search between two limits, or over one wrap if that is shorter."""
         if self.spread_rad == 0:

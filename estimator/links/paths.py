@@ -70,7 +70,7 @@ class PathModel:
         self.channels = np.stack([link.channel for link in links])
         self.flatten = np.ones((len(links), 1, 1, 1), dtype=np.complex64)
         self.element_gains = [
-            np.ones(self.channels.shape[:4:step], np.complex64) for step in (2, 3)
+            np.ones((len(links), count), np.complex64) for count in self.channels.shape[2:]
         ]
         self._equaliser = np.ones(self.channels.shape[:2], dtype=np.float32)
         self.entries = np.array([link.entries for link in links])

@@ -248,10 +248,7 @@ def _strongest_rows(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
 def separation_rad(model: PathModel, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """RMS phase between two paths' waves, taking the nearest alias; 1.8 is a beamwidth."""
     difference = first - second
-    delay_m = difference[..., 0]
-    if np.isfinite(model.band.wrap_m):
-        delay_m = delay_m - model.band.wrap_m * np.round(delay_m / model.band.wrap_m)
-    squared = (delay_m * model.band.spread_rad) ** 2
+    squared = (model.band.folded(difference[..., 0]) * model.band.spread_rad) ** 2
     for antenna, part in (model.rx, model.rx_part), (model.tx, model.tx_part):
         own, aliases = (
             difference[..., part] * antenna.spread_rad,

@@ -214,9 +214,9 @@ class Belief:
         echoes = self._has_echoes(numbers)
         low, high = scene.search_box_m
         # A larger prior holds more wraps, among which the proposals are shared.
-        doubt = max(np.log2(np.linalg.norm(high[aperture] - low[aperture]) + 1) - 2, 1)
+        doubt = max(np.log2(np.linalg.norm(high[aperture] - low[aperture]) + 1) - 2, 1.0)
         ranks = np.arange(len(self.cost))
-        shares = np.where(ranks < _FEW_MODES, effort.proposals, _SPARE_PROPOSALS) * float(doubt)
+        shares = np.where(ranks < _FEW_MODES, effort.proposals, _SPARE_PROPOSALS) * doubt
         shares *= _ANNEALED / shares.sum() if annealed else 3 if echoes else 1
         parents = np.repeat(ranks, shares.astype(int))
         particles = self.states[:, involved][parents]

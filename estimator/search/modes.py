@@ -42,6 +42,11 @@ def distinct_modes(
     return order[np.sort(ranks[np.argsort(turn[ranks], kind="stable")[:most]])]
 
 
+def peers_of(aperture: int, ends: np.ndarray) -> np.ndarray:
+    """The apertures, in order, that the links `ends`, shape (link, 2), join to this one."""
+    return np.unique(ends[(ends == aperture).any(axis=1)].sum(axis=1) - aperture)
+
+
 def mirror_images(
     states: np.ndarray, aperture: int, peers: np.ndarray, elements_m: np.ndarray
 ) -> np.ndarray:

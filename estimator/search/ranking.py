@@ -10,7 +10,7 @@ from hwsync.estimator.links.peaks import LinkPaths, deepened
 from hwsync.estimator.links.sight_lines import curvature_gain
 from hwsync.estimator.links.wavefronts import WaveFactors
 from hwsync.estimator.scene import Scene
-from hwsync.estimator.search.modes import distinct_modes, mirror_images
+from hwsync.estimator.search.modes import distinct_modes, mirror_images, peers_of
 from hwsync.estimator.solver import Problem
 
 # A wrong mode leads the right one by this log-likelihood less than once in 30,000 estimates.
@@ -49,7 +49,7 @@ class Ranking:
         ends = evidence.ends
         for aperture in np.unique(ends[~evidence.by_peak]):
             if scene.free[aperture, 3]:
-                peers = np.unique(ends[(ends == aperture).any(axis=1)].sum(axis=1) - aperture)
+                peers = peers_of(aperture, ends)
                 best = ranking.modes[ranking.gaps().argmin()]
                 images = mirror_images(best, aperture, peers[:3], scene.elements_m[aperture])
                 rivals = ranking.modes[ranking.gaps() < 4 * RIVAL_GAP]

@@ -17,7 +17,7 @@ def blocked_pairs(result):
 @pytest.mark.parametrize("seed", range(3))
 def test_echoes_do_not_bias_the_estimate(seed):
     rng = np.random.default_rng(seed)
-    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    nodes = es.room_nodes(rng)
     result = es.estimate(nodes, eq.noisy_channels(nodes, rng, 10, eq.room_channel))
     es.assert_right(result, nodes, within_m=0.012)
     assert not blocked_pairs(result)
@@ -31,7 +31,7 @@ def over_the_floor(rx, tx):
 def test_an_unfitted_echo_does_not_let_the_mirror_image_win():
     # Three arrays within a metre, beside a wall: the peaks alone favour B3's image.
     rng = np.random.default_rng([0, 175])
-    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    nodes = es.room_nodes(rng)
     result = es.estimate(nodes, eq.noisy_channels(nodes, rng, 10, eq.room_channel), seed=175)
     assert es.lists_truth(result.apertures["B3"], nodes["B3"])
 
@@ -64,7 +64,7 @@ def test_merged_echoes_do_not_overrule_the_pattern():
 def test_a_short_link_among_echoes_keeps_its_direct_path():
     # B2 stands 0.46 m from A1, where the direct wave is too curved for one plane wave.
     rng = np.random.default_rng([0, 162])
-    nodes = eq.reference_nodes() | {name: es.facing_agent(rng) for name in ("B2", "B3")}
+    nodes = es.room_nodes(rng)
     assert np.linalg.norm(nodes["B2"].position_m - nodes["A1"].position_m) < 0.5
     result = es.estimate(nodes, eq.noisy_channels(nodes, rng, 10, eq.room_channel), seed=162)
     es.assert_right(result, nodes, within_m=0.012)

@@ -58,7 +58,7 @@ def test_a_clock_prior_wider_than_the_wrap_is_ambiguous(rng):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_clock_wraps_of_two_bins_are_all_listed(seed):
+def test_with_two_bins_the_next_clock_wrap_is_listed(seed):
     rng, nodes = np.random.default_rng(seed), eq.reference_nodes()
     nodes["B2"].elements_m = np.zeros((1, 3))
     frequencies_hz = eq.FREQUENCIES_HZ[[0, -1]]

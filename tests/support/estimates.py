@@ -121,6 +121,11 @@ def level_nodes(rng):
     return nodes
 
 
+def room_nodes(rng):
+    """The reference anchors, and both agents somewhere towards the walls."""
+    return eq.reference_nodes() | {name: facing_agent(rng) for name in ("B2", "B3")}
+
+
 def low_nodes(rng):
     """The reference arrays 5 to 40 cm over the floor, whose echo then grazes the direct path."""
     nodes = eq.reference_nodes()
