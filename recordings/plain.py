@@ -21,7 +21,8 @@ def to_plain(value: Any, typed_arrays: bool = False) -> Any:
     part and any "imag" part.
     """
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        stored = (each for each in dataclasses.fields(value) if each.metadata.get("stored", True))
+        value = {each.name: getattr(value, each.name) for each in stored}
     if isinstance(value, np.ndarray) and typed_arrays:
         imaginary = {"imag": value.imag} if value.dtype.kind == "c" else {}
         return to_plain({"dtype": value.dtype.name, "real": value.real} | imaginary)

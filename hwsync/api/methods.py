@@ -31,6 +31,7 @@ class Method:
     track: bool = False
     static: bool = False
     coherent: bool = False
+    beliefs: bool = False
 
     def __post_init__(self) -> None:
         if self.name not in ("default", "paper"):

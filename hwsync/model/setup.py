@@ -16,6 +16,12 @@ from hwsync.model.simulation import Simulation
 
 Count = Annotated[int, Field(ge=1)]
 Offset = Annotated[float, Field(ge=-limits.MAX_ELEMENT_OFFSET_M, le=limits.MAX_ELEMENT_OFFSET_M)]
+# Each standard deviation of a survey, and the value that it belongs to.
+SURVEY_KEYS = {
+    "position_std_m": "position_m",
+    "orientation_std_deg": "orientation_deg",
+    "clock_offset_std_s": "clock_offset_s",
+}
 
 
 class ArrayLayout(Table):
@@ -72,7 +78,14 @@ class Prior(Table):
 
 
 class Aperture(Table):
-    """One antenna array. Each quantity is known if given and estimated if not."""
+    """One antenna array. Each quantity is known if given and estimated if not.
+
+    Attributes:
+        position_std_m, orientation_std_deg, clock_offset_std_s: How good the given value is, as a
+            standard deviation on each axis.
+        level: Pitch and roll are zero.
+        calibrated: False if each transmit and receive chain may have any gain, phase and delay.
+    """
 
     array: ArrayLayout
     pattern: Literal["front", "isotropic"] = "front"
@@ -80,8 +93,27 @@ class Aperture(Table):
     orientation_deg: Orientation | None = None
     clock_offset_s: ClockOffset | None = None
     phase_offset_rad: float | None = None
+    position_std_m: Annotated[float, Field(ge=0, le=limits.MAX_DISTANCE_M)] | None = None
+    orientation_std_deg: Annotated[float, Field(ge=0, le=180)] | None = None
+    clock_offset_std_s: Annotated[float, Field(ge=0, le=limits.MAX_CLOCK_OFFSET_S)] | None = None
+    level: bool = False
+    calibrated: bool = True
     prior: Prior = Prior()
     radio: RadioSetup | None = None
+
+    @model_validator(mode="after")
+    def _check_survey(self) -> Self:
+        for spread, value in SURVEY_KEYS.items():
+            if getattr(self, spread) is not None and getattr(self, value) is None:
+                raise ValueError(
+                    f"has {spread} without {value}. Give {value} too, or leave {spread} out."
+                )
+        if self.level and self.orientation_deg and any(self.orientation_deg[1:]):
+            raise ValueError(
+                "is level, yet its orientation_deg has a pitch or a roll. "
+                "Set both to 0, or leave level out."
+            )
+        return self
 
 
 class Setup(Table):
