@@ -31,10 +31,12 @@ class Calibrator:
     """Turns the raw snapshots of one capture into channel snapshots, each by itself.
 
     Attributes:
-        validity: What speaks against the calibration.
+        calibration: The chains that are taken out.
+        validity: What speaks against them.
     """
 
     def __init__(self, setup: Setup, header: RawHeader, calibration: Calibration | None) -> None:
+        self.calibration = calibration
         self._rig = rig = Rig(setup, header)
         self._drifting = not setup.capture.common_frequency_reference
         self.validity = Validity(setup, header, rig, calibration)

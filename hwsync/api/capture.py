@@ -11,6 +11,7 @@ from hwsync.api.progress import Progress, no_progress
 from hwsync.api.radios import open_radios, seeded_setup
 from hwsync.model.errors import InputError
 from hwsync.model.limits import MAX_SNAPSHOTS
+from hwsync.model.plan_checks import outside_prior
 from hwsync.model.setup import Setup
 from hwsync.recordings.raw_file import RawWriter
 
@@ -49,6 +50,8 @@ def capture(
         raise InputError("--resume keeps the file and --force replaces it. Give only one.")
     inputs = [] if isinstance(setup, Setup) else [setup]
     setup = seeded_setup(setup, seed)
+    for sentence in outside_prior(setup):
+        log.warning("%s", sentence)
     faults: Counter[tuple[str, str]] = Counter()
     with RawWriter(
         output, setup, force=force, inputs=inputs, durable=True, resume=resume

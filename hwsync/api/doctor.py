@@ -11,6 +11,7 @@ from hwsync.api.radios import open_radios, seeded_setup
 from hwsync.drivers.doctor import Check, Checkup, Status
 from hwsync.drivers.doctor_clocks import check_clocks
 from hwsync.drivers.session import check_sample_rate, is_simulated
+from hwsync.model.plan_checks import outside_prior, too_few_bins
 from hwsync.model.raw import FULL_SCALE, Reception
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link
@@ -34,6 +35,8 @@ def doctor(setup: Setup | str | PathLike[str], *, transmit: bool = False) -> lis
     setup = seeded_setup(setup, None)
     check_sample_rate(setup)
     checkup, may_send = Checkup(setup), transmit or is_simulated(setup)
+    for sentence in too_few_bins(setup) + outside_prior(setup):
+        checkup.note("setup", "all", "warning", sentence)
     with checkup.radios():
         if checkup.passed and may_send:
             with checkup.noting_failure("clock", "all"):

@@ -24,10 +24,12 @@ class Live:
     Attributes:
         setup: With the seed in use.
         header: What a raw file of these snapshots needs.
+        calibration: The chains that are taken out, if any are known.
     """
 
     def __init__(self, setup: Setup, session: Session, calibrator: Calibrator) -> None:
         self.setup, self.header = setup, session.header
+        self.calibration = calibrator.calibration
         self._session, self._calibrator = session, calibrator
 
     def snapshots(

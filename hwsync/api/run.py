@@ -1,25 +1,22 @@
 """Capture, calibrate and estimate without pause, recording all three."""
 
 import contextlib
-import dataclasses
+import logging
 from collections.abc import Generator, Iterator
 from os import PathLike
 
-from hwsync.api.folder import prepare_folder
 from hwsync.api.live import open_live
 from hwsync.api.methods import Method, Numbered
 from hwsync.api.radios import seeded_setup
 from hwsync.api.results import Result
+from hwsync.api.run_folder import RunFolder
 from hwsync.estimator.scene import Scene
 from hwsync.model.errors import InputError
-from hwsync.model.geometry import State
+from hwsync.model.plan_checks import outside_prior
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
-from hwsync.recordings.raw_file import RawWriter
-from hwsync.recordings.result_file import ResultWriter
-from hwsync.recordings.snapshot_file import SnapshotWriter
 
-FILES = ("raw.h5", "snapshots.h5", "results.h5")
+log = logging.getLogger(__name__)
 
 
 def run(
@@ -32,6 +29,7 @@ def run(
     seed: int | None = None,
     calibration: str | PathLike[str] | None = None,
     transmit: bool = False,
+    resume: bool = False,
     force: bool = False,
 ) -> Generator[SnapshotEstimate, None, None]:
     """Open the radios, and yield an estimate for each new snapshot.
@@ -47,10 +45,12 @@ def run(
         seed: For the estimator and, in place of `simulation.seed`, for simulated radios.
         calibration: A file from `solve_calibration`, instead of a reference round.
         transmit: Allow real radios to send.
+        resume: Carry on the run in `output`, with a new reference round. `snapshots` counts
+            those already there.
         force: Replace files in `output`.
     """
     results = stream_run(
-        setup, output, snapshots, track, coherent, seed, calibration, transmit, force
+        setup, output, snapshots, track, coherent, seed, calibration, transmit, force, resume
     )
     with contextlib.closing(results):
         for result in results:
@@ -67,43 +67,39 @@ def stream_run(
     calibration: str | PathLike[str] | None,
     transmit: bool,
     force: bool,
+    resume: bool = False,
 ) -> Generator[Result, None, None]:
     """As `run`, with each estimate's number and truth."""
     if snapshots is not None and snapshots < 1:
         raise InputError(f"The number of snapshots is {snapshots}; give 1 or more.")
+    if resume and force:
+        raise InputError("--resume keeps the files and --force replaces them. Give only one.")
     setup, method = (
         seeded_setup(setup, seed),
         Method(seed=seed or 0, track=track, coherent=coherent),
     )
     Scene.of(setup)  # a setup that cannot be estimated is refused before anything transmits
+    for sentence in outside_prior(setup):
+        log.warning("%s", sentence)
     with contextlib.ExitStack() as resources:
-        paths = resources.enter_context(prepare_folder(output, FILES, force))
         inputs = [] if calibration is None else [calibration]
-        provenance = {"source": FILES[1], "method": dataclasses.asdict(method)}
-        raws = RawWriter(paths[0], setup, force=force, inputs=inputs, durable=True)
-        channels = SnapshotWriter(paths[1], setup, force=force, inputs=inputs, durable=True)
-        stored = ResultWriter(
-            paths[2], setup, force=force, inputs=inputs, durable=True, provenance=provenance
-        )
-        for writer in (raws, channels, stored):
-            resources.enter_context(writer)
-        live = resources.enter_context(open_live(setup, transmit=transmit, calibration=calibration))
-        raws.header = live.header
-        truth: dict[str, State] = {}
+        folder = RunFolder(resources, output, setup, method, inputs, force, resume)
 
-        def recorded() -> Iterator[Numbered]:
-            nonlocal truth
-            for index, (raw, snapshot, states) in enumerate(live.snapshots(snapshots)):
-                truth = states or {}
-                raws.append(raw, truth)
-                channels.append(snapshot, truth)
-                yield index, snapshot
+        def estimated(numbered: Iterator[Numbered]) -> Iterator[Result]:
+            for estimate in method.estimates(setup, numbered):
+                folder.results.append(estimate, folder.truth)
+                yield Result(len(folder.results) - 1, estimate, folder.truth)
 
         try:
-            for index, estimate in enumerate(method.estimates(setup, recorded())):
-                stored.append(estimate, truth)
-                yield Result(index, estimate, truth)
+            # Apart from the new ones: reopened radios have other clocks, so tracks start afresh.
+            yield from estimated(folder.unestimated(calibration))
+            missing = None if snapshots is None else snapshots - len(folder.raws)
+            if missing is not None and missing <= 0:
+                log.info("%s already holds %d snapshots.", output, len(folder.raws))
+                return
+            with open_live(setup, transmit=transmit, calibration=calibration) as live:
+                yield from estimated(folder.record(live, missing))
         except (GeneratorExit, KeyboardInterrupt, SystemExit):
-            if len(stored):
+            if len(folder.results):
                 resources.close()  # being stopped is how a run ends, so the files are finished
             raise

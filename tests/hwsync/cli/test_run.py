@@ -6,9 +6,9 @@ import pytest
 
 import hwsync
 from hwsync.recordings.raw_file import RawReader
-from hwsync.recordings.result_file import ResultReader
+from hwsync.recordings.result_file import ResultReader, ResultWriter
 from hwsync.recordings.result_json import ResultJsonStream
-from hwsync.recordings.snapshot_file import SnapshotReader
+from hwsync.recordings.snapshot_file import SnapshotReader, SnapshotWriter
 from tests.support.terminal import on_terminal
 
 READERS = {"raw.h5": RawReader, "snapshots.h5": SnapshotReader, "results.h5": ResultReader}
@@ -85,3 +85,47 @@ def test_a_failed_start_leaves_nothing_and_a_recording_is_not_replaced(hwsync_cl
     (tmp_path / "out" / "results.h5").write_text("mine")
     assert hwsync_cli("run", "lab.toml", "-o", "out").exit_code == 2
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["mine"]
+
+
+def lines(result):
+    assert result.exit_code == 0, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+@pytest.mark.parametrize("writer", [SnapshotWriter, ResultWriter])
+def test_a_run_that_broke_between_its_files_resumes_to_the_same_results(
+    hwsync_cli, monkeypatch, writer
+):
+    command = ("run", "lab.toml", "--snapshots", 3, "--no-track", "-o")
+    whole = json.loads(hwsync_cli(*command, "whole", "--json").stdout)["snapshots"]
+    append = writer.append
+
+    def fail_at_the_second(self, *arguments):
+        if len(self) == 1:
+            raise hwsync.StorageError("The disk is full.")
+        append(self, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(writer, "append", fail_at_the_second)
+        broken = hwsync_cli(*command, "out", "--jsonl")
+    assert (broken.exit_code, json.loads(broken.stdout)) == (1, whole[0])
+    assert "--resume" in hwsync_cli(*command, "out").stderr
+    assert lines(hwsync_cli(*command, "out", "--jsonl", "--resume")) == whole[1:]
+    assert recorded("out") == {(3, True)}
+    assert lines(hwsync_cli(*command, "out", "--jsonl", "--resume")) == []
+
+
+def test_what_cannot_be_resumed_is_left_as_it_is(hwsync_cli, tmp_path):
+    assert len(lines(hwsync_cli("run", "lab.toml", "-o", "out", "--snapshots", 1, "--jsonl"))) == 1
+    for flags, words in {
+        "--resume": "-o DIR",
+        "-o out --resume --force": "only one",
+        "-o out --resume --json --jsonl": "only one",
+        "-o out --resume --no-track": "began with --track",
+        "-o out --resume --seed 5": "simulation.seed",
+    }.items():
+        result = hwsync_cli("run", "lab.toml", *flags.split())
+        assert (result.exit_code, words in result.stderr) == (2, True), result.stderr
+    assert recorded("out") == {(1, True)}
+    (tmp_path / "out" / "raw.h5").unlink()
+    assert "not of one run" in hwsync_cli("run", "lab.toml", "-o", "out", "--resume").stderr
