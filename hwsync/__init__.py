@@ -5,6 +5,8 @@ Everything else is private. Each name loads on first use, so that the command li
 """
 
 import importlib
+import sys
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,19 +26,39 @@ if TYPE_CHECKING:
     from hwsync.api.init import init
     from hwsync.api.report import write_report
     from hwsync.api.run import run
+    from hwsync.api.streaming import Estimator
     from hwsync.drivers.doctor import Check
     from hwsync.model.beam import Beam
+    from hwsync.model.chains import Calibration
     from hwsync.model.errors import DeviceError, HwsyncError, InputError, StorageError
     from hwsync.model.planning import Accuracy, Bound
-    from hwsync.model.results import ApertureEstimate, SnapshotEstimate
+    from hwsync.model.results import (
+        Alternative,
+        ApertureEstimate,
+        Belief,
+        Iteration,
+        LinkFit,
+        SnapshotEstimate,
+    )
     from hwsync.model.setup import Setup
     from hwsync.model.setup_file import load_setup
 
-# Python started in a checkout finds this folder before any installed copy, and must then find
-# drivers/ and the other mapped folders beside it.
 _PARENT = Path(__file__).parents[1]
+
+
+class _CheckoutFinder:
+    """Python started in a checkout must find the folders that pyproject.toml maps into hwsync."""
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        package, _, folder = name.partition(".")
+        if package == __name__ and folder in ("calibration", "drivers", "estimator", "recordings"):
+            return PathFinder.find_spec(name, [str(_PARENT)])
+        return None
+
+
 if (_PARENT / "pyproject.toml").is_file() and not (Path(__file__).parent / "drivers").is_dir():
-    __path__.append(str(_PARENT))
+    sys.meta_path.insert(0, _CheckoutFinder)
 
 _MODULES = {
     "api.beamform": ("beamform",),
@@ -52,25 +74,40 @@ _MODULES = {
     "api.init": ("init",),
     "api.report": ("write_report",),
     "api.run": ("run",),
+    "api.streaming": ("Estimator",),
     "drivers.doctor": ("Check",),
     "model.beam": ("Beam",),
+    "model.chains": ("Calibration",),
     "model.errors": ("DeviceError", "HwsyncError", "InputError", "StorageError"),
     "model.planning": ("Accuracy", "Bound"),
-    "model.results": ("ApertureEstimate", "SnapshotEstimate"),
+    "model.results": (
+        "Alternative",
+        "ApertureEstimate",
+        "Belief",
+        "Iteration",
+        "LinkFit",
+        "SnapshotEstimate",
+    ),
     "model.setup": ("Setup",),
     "model.setup_file": ("load_setup",),
 }
 
 __all__ = [
     "Accuracy",
+    "Alternative",
     "ApertureEstimate",
     "Beam",
+    "Belief",
     "Bound",
+    "Calibration",
     "Check",
     "DeviceError",
+    "Estimator",
     "FileInfo",
     "HwsyncError",
     "InputError",
+    "Iteration",
+    "LinkFit",
     "Setup",
     "SnapshotEstimate",
     "StorageError",
@@ -97,7 +134,13 @@ if not TYPE_CHECKING:  # to a type checker, __getattr__ would make every misspel
     def __getattr__(name: str) -> object:
         for module, names in _MODULES.items():
             if name in names:
-                return getattr(importlib.import_module(f"hwsync.{module}"), name)
+                found = getattr(importlib.import_module(f"hwsync.{module}"), name)
+                if not isinstance(found, type):
+                    from hwsync.api.boundary import for_python
+
+                    found = for_python(found)
+                    found.__module__ = __name__  # where pickle looks for it
+                return globals().setdefault(name, found)
         raise AttributeError(f"module 'hwsync' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

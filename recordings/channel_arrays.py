@@ -92,12 +92,17 @@ class ChannelArrays:
         return self._count
 
     def __iter__(self) -> Iterator[Snapshot]:
-        step = max(1, _BLOCK_BYTES // self._snapshot_bytes)
-        for start in range(0, len(self), step):
-            blocks = [link.read(slice(start, start + step)) for link in self._links]
-            for index in range(start, min(start + step, len(self))):
+        return self.snapshots(range(len(self)))
+
+    def snapshots(self, indices: range) -> Iterator[Snapshot]:
+        """Those with these rising numbers."""
+        step = max(1, _BLOCK_BYTES // self._snapshot_bytes // indices.step)
+        for start in range(0, len(indices), step):
+            part = indices[start : start + step]
+            blocks = [link.read(slice(part[0], part[-1] + 1)) for link in self._links]
+            for index in part:
                 channels = {
-                    (link.rx, link.tx): block[index - start]
+                    (link.rx, link.tx): block[index - part[0]]
                     for link, block in zip(self._links, blocks, strict=True)
                 }
                 time_s = None if self._times_s is None else float(self._times_s[index])

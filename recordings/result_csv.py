@@ -59,7 +59,8 @@ def _numbers(aperture: ApertureEstimate) -> list[float | None]:
         *three(aperture.position_m),
         *three(aperture.orientation_deg),
         aperture.clock_offset_s,
-        *three(None if aperture.position_m is None else std[:3]),
+        # A coordinate that is open, and so NaN, has no spread either.
+        *three(None if aperture.position_m is None else std[:3] + 0 * aperture.position_m),
         None if aperture.orientation_deg is None else math.degrees(math.hypot(*std[3:6])),
         None if aperture.clock_offset_s is None else std[6],
         aperture.phase_offset_rad,

@@ -12,11 +12,16 @@ from hwsync.recordings.plain import from_plain, to_plain
 
 
 def estimate_to_json(estimate: SnapshotEstimate, *, history: bool = False) -> dict[str, Any]:
-    """Every field under its own name, with null for what is absent or not finite."""
-    if history:
-        return to_plain(estimate)
-    entry = to_plain(dataclasses.replace(estimate, history=()))
-    del entry["history"]
+    """Every field under its own name, with null for what is absent or not finite.
+
+    Only an aperture's `belief` is left out where there is none.
+    """
+    entry = to_plain(estimate if history else dataclasses.replace(estimate, history=()))
+    if not history:
+        del entry["history"]
+    for aperture in entry["apertures"].values():
+        if aperture["belief"] is None:
+            del aperture["belief"]
     return entry
 
 

@@ -1,5 +1,6 @@
 """The wheel holds everything, and works with no checkout and no SDR library in sight."""
 
+import importlib.util
 import os
 import shutil
 import site
@@ -46,6 +47,11 @@ def test_python_started_in_the_checkout_finds_the_mapped_folders_without_an_edit
     program = "import importlib.util as u; print(u.find_spec('hwsync.estimator').origin)"
     found = subprocess.check_output([sys.executable, "-S", "-c", program], cwd=ROOT, text=True)
     assert Path(found.strip()) == ROOT / "estimator" / "__init__.py"
+
+
+@pytest.mark.parametrize("name", ["tests", "hwsync", "benchmarks", "docs"])
+def test_no_other_folder_of_the_checkout_is_part_of_the_package(name):
+    assert importlib.util.find_spec(f"hwsync.{name}") is None
 
 
 def test_the_demo_runs_from_the_wheel_without_any_extra(wheel, tmp_path):

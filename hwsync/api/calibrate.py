@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hwsync.api.progress import Progress, no_progress
 from hwsync.api.results import truth_or_nothing
+from hwsync.api.setups import SetupLike, for_capture, setup_files
 from hwsync.calibration.apply import Calibrator
 from hwsync.calibration.solve import solve_chains
 from hwsync.model.chains import Calibration
@@ -35,6 +36,7 @@ def calibrate(
     raw: str | PathLike[str],
     output: str | PathLike[str],
     *,
+    setup: SetupLike | None = None,
     calibration: str | PathLike[str] | None = None,
     force: bool = False,
     progress: Progress = no_progress,
@@ -42,6 +44,8 @@ def calibrate(
     """Turn a raw file into channel snapshots, each link with its SNR and validity.
 
     Args:
+        setup: Replaces the stored one, as with a corrected survey, prior or switch map. Where it
+            leaves out the radios, pilots or reference, those of the capture hold.
         calibration: A file from `solve_calibration`. By default the chains are solved from the
             reference round in `raw`; without either they stay in, with a warning.
         force: Replace `output`.
@@ -49,20 +53,21 @@ def calibrate(
     Returns:
         The path of the snapshot file.
     """
-    inputs = [raw] if calibration is None else [raw, calibration]
+    inputs = [raw, *setup_files(setup)] + ([] if calibration is None else [calibration])
     check_output(output, force=force, inputs=inputs)
     invalid: Counter[tuple[str, str, str]] = Counter()
     with RawReader(raw) as reader:
         if reader.notice:
             log.warning("%s", reader.notice)
-        calibrator = make_calibrator(reader.setup, reader.header, calibration)
+        chosen = reader.setup if setup is None else for_capture(setup, reader.setup, reader.path)
+        calibrator = make_calibrator(chosen, reader.header, calibration)
         provenance = {
             "source": Path(raw).name,
             "calibration": Path(calibration or raw).name,
             "notes": list(calibrator.validity.notes),
         }
         with SnapshotWriter(
-            output, reader.setup, force=force, inputs=inputs, provenance=provenance
+            output, chosen, force=force, inputs=inputs, provenance=provenance
         ) as writer:
             for index, each in reader.intact(lambda damage: log.warning("%s", damage)):
                 snapshot = calibrator(each)

@@ -2,30 +2,30 @@
 
 import contextlib
 import dataclasses
-import logging
 from collections.abc import Generator, Iterator
 from os import PathLike
 from typing import Literal
 
 from hwsync.api.methods import Method, Numbered
 from hwsync.api.progress import Progress, no_progress
-from hwsync.api.results import Result, announce, result_store, truth_or_nothing
+from hwsync.api.results import Result, result_store
+from hwsync.api.setups import SetupLike
+from hwsync.api.sources import Channels, Source, open_source
 from hwsync.model.geometry import State
 from hwsync.model.results import SnapshotEstimate
-from hwsync.recordings.reader import DamagedSnapshot
-from hwsync.recordings.snapshot_file import SnapshotReader
-
-_log = logging.getLogger(__name__)
 
 
 def estimate(
-    snapshots: str | PathLike[str],
+    snapshots: Channels,
     output: str | PathLike[str] | None = None,
     *,
+    setup: SetupLike | None = None,
+    select: slice | None = None,
     method: Literal["default", "paper"] = "default",
     track: bool = False,
     static: bool = False,
     coherent: bool = False,
+    beliefs: bool = False,
     seed: int = 0,
     particles: int | None = None,
     iterations: int | None = None,
@@ -34,15 +34,21 @@ def estimate(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> list[SnapshotEstimate]:
-    """Estimate every unknown position, orientation and clock offset in a snapshot file.
+    """Estimate every unknown position, orientation and clock offset in channel snapshots.
 
     Args:
-        snapshots: A file from `calibrate` or `import_channels`.
+        snapshots: A file from `calibrate` or `import_channels`; or a mapping of
+            `frequencies_hz`, optionally `time_s`, and for each link a complex array RX_from_TX
+            with axes (snapshot, frequency, rx element, tx element), the first optional.
         output: Where to store the results too: .csv, .json, or else HDF5.
+        setup: A path, a `Setup` or a dictionary. A mapping needs it; for a file it replaces the
+            stored one, as with a corrected survey or prior.
+        select: The snapshots to estimate, as in `slice(0, 100, 10)`.
         method: "paper" is the published algorithm, with `particles` and `iterations`.
         track: Carry beliefs from snapshot to snapshot, and report velocity and clock drift.
         static: Pool the snapshots of a still scene into one estimate.
         coherent: Use the carrier phase where that is safe, and report phase offsets.
+        beliefs: Give each aperture's posterior as weighted particles.
         seed: The same seed gives the same result, however the work is split.
         jobs: The number of processes to work in.
         scheduler: The address of a Dask scheduler, instead of `jobs`.
@@ -53,60 +59,57 @@ def estimate(
         One estimate for each snapshot, or one in all if `static`. A damaged snapshot is logged,
         and comes back "undetermined".
     """
-    chosen = Method(method, seed, particles, iterations, track, static, coherent)
-    results = stream_results(snapshots, output, chosen, jobs, scheduler, force, progress)
+    chosen = Method(method, seed, particles, iterations, track, static, coherent, beliefs)
+    results = stream_results(
+        snapshots, output, chosen, jobs, scheduler, force, progress, setup=setup, select=select
+    )
     return [result.estimate for result in results]
 
 
 def stream_results(
-    snapshots: str | PathLike[str],
+    snapshots: Channels,
     output: str | PathLike[str] | None,
     method: Method,
     jobs: int = 1,
     scheduler: str | None = None,
     force: bool = False,
     progress: Progress = no_progress,
+    *,
+    setup: SetupLike | None = None,
+    select: slice | None = None,
 ) -> Generator[Result, None, None]:
     """As `estimate`, in constant memory. `output` appears when the last result has been taken."""
     with contextlib.ExitStack() as resources:
-        reader = resources.enter_context(SnapshotReader(snapshots))
-        announce(reader)
-        provenance = {"source": reader.path.name, "method": dataclasses.asdict(method)}
+        source = resources.enter_context(open_source(snapshots, setup, select))
+        provenance = {"source": source.name, "method": dataclasses.asdict(method)}
         store = resources.enter_context(
-            result_store(output, reader.setup, provenance, force, inputs=[reader.path])
+            result_store(output, source.setup, provenance, force, inputs=source.files)
         )
-        estimates = method.estimates(
-            reader.setup,
-            _numbered(reader, progress if method.static else no_progress),
-            jobs,
-            scheduler,
-        )
+        numbered = _counted(source, progress if method.static else no_progress)
+        estimates = method.estimates(source.setup, numbered, jobs, scheduler)
         resources.enter_context(contextlib.closing(estimates))
-        progress(0, len(reader))
-        for index, found in enumerate(estimates):
+        progress(0, len(source.indices))
+        for done, found in enumerate(estimates):
+            index = source.indices[done]
             if method.static:
-                result = Result(index, found, _mean_truth(reader), pooled=True)
+                result = Result(index, found, _mean_truth(source), pooled=True)
             else:
-                result = Result(index, found, truth_or_nothing(reader, index))
-                progress(index + 1, len(reader))
+                result = Result(index, found, source.truth(index))
+                progress(done + 1, len(source.indices))
             store(result)
             yield result
 
 
-def _numbered(reader: SnapshotReader, progress: Progress) -> Iterator[Numbered]:
-    for index in range(len(reader)):
-        try:
-            yield index, reader.read(index)
-        except DamagedSnapshot as damage:
-            _log.warning("%s", damage)
-            yield index, damage
-        progress(index + 1, len(reader))
+def _counted(source: Source, progress: Progress) -> Iterator[Numbered]:
+    for done, numbered in enumerate(source.snapshots, start=1):
+        yield numbered
+        progress(done, len(source.indices))
 
 
-def _mean_truth(reader: SnapshotReader) -> dict[str, State]:
+def _mean_truth(source: Source) -> dict[str, State]:
     """The truth at the snapshots' mean time, to which a pooled estimate refers a drifting clock."""
     means: dict[str, State] = {}
-    truths = filter(None, (truth_or_nothing(reader, index) for index in range(len(reader))))
+    truths = filter(None, map(source.truth, source.indices))
     for count, truth in enumerate(truths, start=1):
         for name, state in truth.items():
             mean = means.get(name, state)

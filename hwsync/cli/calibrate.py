@@ -17,9 +17,17 @@ calibration_option = click.option(
 @click.command("calibrate")
 @click.argument("raw", type=options.PATH)
 @options.output("SNAPSHOTS", "The channel snapshots to write.")
+@click.option(
+    "--setup",
+    type=options.PATH,
+    metavar="SETUP",
+    help="Use this setup, as with a corrected survey or switch map, instead of the stored one.",
+)
 @calibration_option
 @options.force
-def command(raw: Path, output: Path, calibration: Path | None, force: bool) -> None:
+def command(
+    raw: Path, output: Path, setup: Path | None, calibration: Path | None, force: bool
+) -> None:
     """Turn raw IQ into calibrated channel snapshots.
 
     \b
@@ -30,5 +38,5 @@ def command(raw: Path, output: Path, calibration: Path | None, force: bool) -> N
     from hwsync.api.calibrate import calibrate
 
     with terminal.progress_bar("Calibrating") as progress:
-        calibrate(raw, output, calibration=calibration, force=force, progress=progress)
+        calibrate(raw, output, setup=setup, calibration=calibration, force=force, progress=progress)
     terminal.say(f"Wrote {output}")

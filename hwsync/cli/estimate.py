@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from hwsync.cli import options, terminal
+from hwsync.cli.pipe import outliving_the_reader
 
 
 @click.command("estimate")
@@ -16,9 +17,22 @@ from hwsync.cli import options, terminal
 @options.as_json
 @options.output("RESULTS", "Store the results too: .h5, .csv or .json.", default=None)
 @options.force
+@click.option(
+    "--setup",
+    type=options.PATH,
+    metavar="SETUP",
+    help="Use this setup, as with a corrected survey or prior, instead of the stored one.",
+)
+@click.option(
+    "--select",
+    metavar="START:STOP[:STEP]",
+    callback=options.snapshot_range,
+    help="Only these snapshots, counted from 0 and without STOP.",
+)
 @click.option("--track", is_flag=True, help="Follow moving arrays and drifting clocks.")
 @click.option("--static", is_flag=True, help="Pool the snapshots of a still scene.")
 @options.coherent
+@click.option("--beliefs", is_flag=True, help="Add each posterior's particles to the JSON.")
 @options.seed
 @options.paper_method
 @options.jobs
@@ -28,6 +42,8 @@ def command(
     as_json: bool,
     output: Path | None,
     force: bool,
+    setup: Path | None,
+    select: slice | None,
     jobs: int,
     scheduler: str | None,
     method: str,
@@ -43,6 +59,7 @@ def command(
       hwsync estimate snapshots.h5
       hwsync estimate snapshots.h5 --json > poses.json
       hwsync estimate snapshots.h5 -o results.h5 --jobs 4
+      hwsync estimate snapshots.h5 --setup resurveyed.toml --select 0:100:10
       hwsync estimate walk.h5 --track
     """
     from hwsync.api.estimate import stream_results
@@ -52,12 +69,15 @@ def command(
     with contextlib.ExitStack() as bar:
         progress = bar.enter_context(terminal.progress_bar("Estimating"))
         chosen = Method(method, **settings)
-        stream = stream_results(snapshots, output, chosen, jobs, scheduler, force, progress)
+        stream = stream_results(
+            snapshots, output, chosen, jobs, scheduler, force, progress, setup=setup, select=select
+        )
         with contextlib.closing(stream):
             results = itertools.chain([next(stream)], stream)
             if sys.stdout.isatty():
                 bar.close()  # from here the results show the progress, and a bar would garble them
-            ok = print_json(results) if as_json else print_tables(results)
+            with outliving_the_reader() if output else contextlib.nullcontext():
+                ok = print_json(results) if as_json else print_tables(results)
     if output:
         terminal.say(f"Wrote {output}")
     sys.exit(0 if ok else terminal.NOT_OK)

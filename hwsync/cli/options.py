@@ -1,5 +1,6 @@
 """Arguments and options that mean the same in every command."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,20 @@ def output(metavar: str, help: str, **settings: Any) -> Callable[[Any], Any]:
     return click.option(
         "-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings
     )
+
+
+def snapshot_range(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> slice | None:
+    """The callback of an option that takes START:STOP[:STEP], or one snapshot's number."""
+    if text is None:
+        return None
+    number = r"(-?\d{1,18})"
+    if re.fullmatch(number, text):
+        return slice(int(text), int(text) + 1 or None)
+    if not (ends := re.fullmatch(rf"{number}?:{number}?(?::([1-9]\d{{0,17}})?)?", text)):
+        raise click.BadParameter("give it as in 0:100, 100:, :100 or ::10.")
+    return slice(*(end and int(end) for end in ends.groups()))
 
 
 force = click.option("--force", is_flag=True, help="Replace output that exists.")

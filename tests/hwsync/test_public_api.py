@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import pickle
 import typing
 from pathlib import Path
 
@@ -29,6 +30,7 @@ STEPS = {
 }
 TYPES = {"Setup", "SnapshotEstimate", "ApertureEstimate"}
 TYPES |= {"Accuracy", "Beam", "Bound", "Check", "FileInfo"}
+TYPES |= {"Alternative", "Belief", "Calibration", "Estimator", "Iteration", "LinkFit"}
 ERRORS = {"HwsyncError", "InputError", "DeviceError", "StorageError"}
 
 
@@ -40,7 +42,9 @@ def test_the_names_are_these_at_run_time_and_for_type_checkers():
         if isinstance(node, ast.ImportFrom)
         for alias in node.names
     }
-    assert all(getattr(hwsync, name).__module__ == declared[name] for name in hwsync.__all__)
+    for name in hwsync.__all__:
+        assert inspect.unwrap(getattr(hwsync, name)).__module__ == declared[name]
+        assert pickle.loads(pickle.dumps(getattr(hwsync, name))) is getattr(hwsync, name)
     assert set(hwsync.__all__) < set(dir(hwsync))
     assert not hasattr(hwsync, "estimat")
 
@@ -53,3 +57,22 @@ def test_a_step_is_typed_and_documented_and_takes_its_options_by_keyword(name):
     assert positional == STEPS[name].split()
     assert set(typing.get_type_hints(step)) == {*parameters, "return"}
     assert step.__doc__
+
+
+def test_errors_name_arguments_in_python_and_flags_in_the_shell(tmp_path, hwsync_cli):
+    path = hwsync.init(tmp_path / "a --force.toml")
+    with pytest.raises(hwsync.InputError, match=r"a --force\.toml exists.*with force=True\.$"):
+        hwsync.init(path)
+    assert hwsync_cli("init", path).stderr.endswith("with --force.\n")
+    with pytest.raises(hwsync.InputError, match=r'^`particles` and .* to method="paper"\. '):
+        hwsync.Estimator(path, particles=5)
+    (tmp_path / "raw.h5").touch()
+    with pytest.raises(hwsync.InputError, match="force=True"):
+        next(hwsync.run(path, tmp_path))
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert hwsync.init("~/lab.toml") == tmp_path / "lab.toml"
+    assert hwsync.load_setup(Path("~/lab.toml")) == hwsync.load_setup(tmp_path / "lab.toml")
+    assert hwsync.Estimator("~/lab.toml")

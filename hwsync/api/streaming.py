@@ -1,0 +1,69 @@
+"""Estimates of snapshots that a program hands over one at a time."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+from hwsync.api.boundary import for_python
+from hwsync.api.methods import Method, Numbered
+from hwsync.api.setups import SetupLike, as_setup
+from hwsync.api.sources import arrays_in_memory
+from hwsync.model.errors import InputError
+from hwsync.model.results import SnapshotEstimate
+
+
+class Estimator:
+    """Estimates one snapshot after another, with the results that `estimate` gives for them all.
+
+    The options are those of `estimate`. With `track`, each snapshot builds on those before it.
+    """
+
+    @for_python
+    def __init__(
+        self,
+        setup: SetupLike,
+        *,
+        method: Literal["default", "paper"] = "default",
+        track: bool = False,
+        coherent: bool = False,
+        beliefs: bool = False,
+        seed: int = 0,
+        particles: int | None = None,
+        iterations: int | None = None,
+    ) -> None:
+        self._setup = as_setup(setup)
+        self._method = Method(
+            method, seed, particles, iterations, track=track, coherent=coherent, beliefs=beliefs
+        )
+        self._count = 0
+        self._start()
+
+    def update(self, channels: Mapping[str, Any]) -> SnapshotEstimate:
+        """The estimate of one snapshot.
+
+        Args:
+            channels: `frequencies_hz`, optionally `time_s`, and for each link a complex array
+                RX_from_TX with axes (frequency, rx element, tx element).
+
+        Raises:
+            InputError: The arrays do not fit the setup. A track goes on as if they had not come.
+        """
+        arrays = arrays_in_memory(channels, self._setup)
+        if len(arrays) != 1:
+            raise InputError(
+                f"The channels hold {len(arrays)} snapshots, and update takes one. Hand them over "
+                "in turn, or all at once to hwsync.estimate."
+            )
+        self._waiting.extend((self._count, snapshot) for snapshot in arrays)
+        try:
+            found = next(self._estimates)
+        except BaseException:
+            self._start()  # a generator does not outlive an exception
+            raise
+        self._count += 1
+        return found
+
+    def _start(self) -> None:
+        self._waiting: deque[Numbered] = deque()
+        arriving: Iterator[Numbered] = iter(self._waiting.popleft, None)
+        self._estimates = self._method.estimates(self._setup, arriving)
