@@ -12,9 +12,9 @@ from hwsync.model.errors import InputError
 from hwsync.model.geometry import SPEED_OF_LIGHT, State, random_rotations, rotation_from_degrees
 from hwsync.model.rays import trace_rays
 from hwsync.model.setup import Setup
-from hwsync.model.setup_file import load_setup
 from hwsync.model.simulation import Simulation, Truth
 from hwsync.model.snapshot import Link, Snapshot
+from hwsync.recordings.antenna_files import load_setup
 
 _SNR_RANGE_DB = (-100, 200)
 _ORIENTATIONS_TRIED = 64

@@ -2,16 +2,18 @@
 
 import itertools
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from hwsync.model import limits
+from hwsync.model.antenna import AntennaDesign
+from hwsync.model.antenna_table import Antenna
 from hwsync.model.geometry import SPEED_OF_LIGHT, rectangular_elements
 from hwsync.model.hardware import CaptureSetup, Pilots, RadioSetup, ReferenceSetup
-from hwsync.model.schema import ClockOffset, Coordinates, Orientation, Table, suggest
+from hwsync.model.schema import ClockOffset, Coordinates, Orientation, Table, closest, suggest
 from hwsync.model.simulation import Simulation
 
 Count = Annotated[int, Field(ge=1)]
@@ -85,6 +87,7 @@ class Aperture(Table):
             standard deviation on each axis.
         level: Pitch and roll are zero.
         calibrated: False if each transmit and receive chain may have any gain, phase and delay.
+        antenna: The name of its design among the setup's `antennas`.
     """
 
     array: ArrayLayout
@@ -98,6 +101,7 @@ class Aperture(Table):
     clock_offset_std_s: Annotated[float, Field(ge=0, le=limits.MAX_CLOCK_OFFSET_S)] | None = None
     level: bool = False
     calibrated: bool = True
+    antenna: str | None = None
     prior: Prior = Prior()
     radio: RadioSetup | None = None
 
@@ -121,6 +125,7 @@ class Setup(Table):
 
     carrier_hz: float
     apertures: dict[str, Aperture]
+    antennas: dict[str, Antenna] = Field(default_factory=dict)
     prior: Prior = Prior()
     pilots: Pilots = Pilots()
     capture: CaptureSetup = CaptureSetup()
@@ -144,6 +149,24 @@ class Setup(Table):
         """The shared prior, overridden key by key by the aperture's own."""
         own = self.apertures[name].prior.model_dump(exclude_none=True)
         return self.prior.model_copy(update=own)
+
+    def antenna_design(self, name: str) -> AntennaDesign | None:
+        """An aperture's design, or None if it names none. It reads no file, and is cached."""
+        design = self.apertures[name].antenna
+        if design is None:
+            return None
+        return self.antennas[design].design(design, self.element_count(name))
+
+    def with_antennas(self, change: Callable[[str, Antenna, list[str]], Antenna]) -> Self:
+        """A copy with `change`(key, table, apertures that use it) for each antenna table."""
+        antennas = {
+            design: change(f"antennas.{design}", table, self._apertures_of(design))
+            for design, table in self.antennas.items()
+        }
+        return self.model_copy(update={"antennas": antennas})
+
+    def _apertures_of(self, design: str) -> list[str]:
+        return [name for name, each in self.apertures.items() if each.antenna == design]
 
     @field_validator("carrier_hz")
     @classmethod
@@ -198,3 +221,26 @@ class Setup(Table):
                     remedy = suggest(name, self.apertures)
                     raise ValueError(f"{key} names the unknown aperture {name}. {remedy}")
         return self
+
+    @model_validator(mode="after")
+    def _check_antennas(self) -> Self:
+        for name, aperture in self.apertures.items():
+            if (design := aperture.antenna) is not None and design not in self.antennas:
+                near = closest(design, self.antennas)
+                raise ValueError(
+                    f"apertures.{name}.antenna names the unknown design {design}. "
+                    + (f"Did you mean {near}?" if near else f"Add [antennas.{design}], even empty.")
+                )
+        for design in self.antennas:
+            self._require_alike(f"antennas.{design}", self._apertures_of(design))
+        return self
+
+    def _require_alike(self, key: str, names: list[str]) -> None:
+        layouts = [self.elements_m(name) for name in names]
+        tolerance_m = 0.05 * SPEED_OF_LIGHT / self.carrier_hz
+        for name, layout in zip(names[1:], layouts[1:], strict=True):
+            if layout.shape != layouts[0].shape or np.abs(layout - layouts[0]).max() > tolerance_m:
+                raise ValueError(
+                    f"{names[0]} and {name} share [{key}], but their arrays differ. "
+                    "Give each layout its own antenna."
+                )
