@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 
 from hwsync.estimator.default import estimate_snapshot
 from hwsync.model.setup import Setup
-from hwsync.model.setup_file import load_setup
 from hwsync.model.snapshot import Snapshot
+from hwsync.recordings.antenna_files import load_setup
 from tests.support import equations as eq
 from tests.support import estimates as es
 from tests.support import flaws

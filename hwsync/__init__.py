@@ -41,7 +41,7 @@ if TYPE_CHECKING:
         SnapshotEstimate,
     )
     from hwsync.model.setup import Setup
-    from hwsync.model.setup_file import load_setup
+    from hwsync.recordings.antenna_files import load_setup
 
 _PARENT = Path(__file__).parents[1]
 
@@ -89,7 +89,7 @@ _MODULES = {
         "SnapshotEstimate",
     ),
     "model.setup": ("Setup",),
-    "model.setup_file": ("load_setup",),
+    "recordings.antenna_files": ("load_setup",),
 }
 
 __all__ = [

@@ -13,7 +13,7 @@ from hwsync.api.progress import Progress, no_progress
 from hwsync.model.errors import InputError
 from hwsync.model.input_file import open_input
 from hwsync.model.setup import Setup
-from hwsync.model.setup_file import load_setup, load_setup_among
+from hwsync.recordings.antenna_files import load_setup, load_setup_among
 from hwsync.recordings.channel_arrays import ChannelArrays, parse_axes
 from hwsync.recordings.matlab import open_matlab
 from hwsync.recordings.npz import open_npz

@@ -11,8 +11,8 @@ import numpy as np
 
 from hwsync.api.progress import Progress, no_progress
 from hwsync.model.setup import Setup
-from hwsync.model.setup_file import load_setup
 from hwsync.recordings import hdf5, samples_file
+from hwsync.recordings.antenna_files import load_setup
 from hwsync.recordings.beam_file import read_beam
 from hwsync.recordings.calibration_file import read_calibration
 from hwsync.recordings.container import HOLDS, kind_of, locate, open_whole

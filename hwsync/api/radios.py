@@ -9,9 +9,9 @@ from hwsync.calibration.known import sample_cable, surveyed_pose
 from hwsync.drivers.session import Session, is_simulated, open_session
 from hwsync.model.errors import InputError
 from hwsync.model.setup import Setup
-from hwsync.model.setup_file import load_setup
 from hwsync.model.simulation import Simulation
 from hwsync.model.wiring import pilot_plan, reference_kind
+from hwsync.recordings.antenna_files import load_setup
 from hwsync.recordings.touchstone import read_touchstone
 
 
