@@ -13,7 +13,8 @@ MAY_IMPORT = {
     "hwsync/model": set(),
     **{folder: {"model"} for folder in WORKERS},
     "hwsync/report": {"model"},
-    "hwsync/api": {"model", "report", *WORKERS},
+    "hwsync/view": {"model", "report"},
+    "hwsync/api": {"model", "report", "view", *WORKERS},
     "hwsync/cli": {"model", "report", "api", *WORKERS},
 }
 
