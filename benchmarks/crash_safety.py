@@ -1,6 +1,6 @@
-"""Kill captures at random moments, or fill their disk; then read them, and resume them.
+"""Kill captures, cut their power or fill their disk; then read them, and resume them.
 
-python -m benchmarks.crash_safety [--runs N] [--small-disk FOLDER]
+python -m benchmarks.crash_safety [--runs N] [--power-cuts N] [--small-disk FOLDER]
 
 FOLDER must lie on a file system of its own with 8 to 64 MB free, which the capture fills:
 `mount -t tmpfs -o size=16m tmpfs FOLDER` makes one.
@@ -29,7 +29,12 @@ from hwsync.api.capture import capture
 from hwsync.api.estimate import estimate
 from hwsync.api.info import info
 from hwsync.api.init import example_setup
+from hwsync.api.run import run
 from hwsync.recordings.raw_file import RawReader
+from hwsync.recordings.result_file import ResultReader
+from hwsync.recordings.snapshot_file import SnapshotReader
+from tests.recordings.examples import assert_same
+from tests.recordings.power_cut import Disk
 
 SNAPSHOTS = 6
 # Writing takes so little of a capture's time that random kills seldom meet it. So a second series
@@ -122,6 +127,45 @@ def moment(partial, finished):
     return "while appending" if partial.stat().st_size > stated_size else "between writes"
 
 
+def contents(reader_class, path):
+    with reader_class(path) as reader:
+        return list(map(reader.verify, range(len(reader))))
+
+
+def record_capture(setup, folder, count, show=lambda done: None, **options):
+    capture(setup, folder / "raw.h5", snapshots=count, progress=lambda n, _: show(n), **options)
+
+
+def record_run(setup, folder, count, show=lambda done: None, **options):
+    for done, _ in enumerate(run(setup, folder, snapshots=count, track=False, **options), 1):
+        show(done)
+
+
+def power_cuts(setup, record, cuts, scratch):
+    """Raise unless each simulated cut leaves all that was shown. Every 25th is also resumed."""
+    readers = {"raw.h5": RawReader, "snapshots.h5": SnapshotReader, "results.h5": ResultReader}
+    with tempfile.TemporaryDirectory(dir=scratch) as live, Disk(Path(live)).watching() as disk:
+        record(setup, Path(live), 10, disk.show)  # HDF5 builds an index at the ninth
+        expected = {
+            path.name: contents(readers[path.name], path) for path in Path(live).glob("*.h5")
+        }
+    moments, rng = [moment for moment in disk.moments if moment.shown], random.Random(0)
+    unsettled = 0
+    for trial in range(cuts):
+        moment = rng.choice(moments)
+        unsettled += bool(moment.changes) or any(each[1:] for each in moment.versions.values())
+        with tempfile.TemporaryDirectory(dir=scratch) as folder:
+            moment.cut_power(Path(folder), rng)
+            for name, whole in expected.items():
+                kept = contents(readers[name], Path(folder, name))
+                assert len(kept) >= moment.shown, "a snapshot that was shown is lost"
+                assert_same(kept, whole[: len(kept)])
+            if trial % 25 == 0:
+                record(setup, Path(folder), moment.shown + 2, resume=True)
+                assert all(info(Path(folder, name)).whole for name in expected)
+    return unsettled
+
+
 def full_disk(setup, folder, scratch):
     free = shutil.disk_usage(folder).free
     if not 8e6 <= free <= 2**26:
@@ -134,12 +178,12 @@ def full_disk(setup, folder, scratch):
         ballast.flush()
         path, program = Path(inner, "raw.h5"), Path(sys.executable).with_name("hwsync")
         command = [program, "capture", setup, "-o", path, "--snapshots", "1000"]
-        run = subprocess.run(command, capture_output=True, text=True)
-        print(f"full disk: exit {run.returncode}, {run.stderr.strip()}")
+        ended = subprocess.run(command, capture_output=True, text=True)
+        print(f"full disk: exit {ended.returncode}, {ended.stderr.strip()}")
         found = subprocess.run([program, "info", path, "--json"], capture_output=True, check=True)
         finished = json.loads(found.stdout)["snapshots"]
-        assert run.returncode == 1
-        assert f"The {finished} finished" in run.stderr
+        assert ended.returncode == 1
+        assert f"The {finished} finished" in ended.stderr
         expected = samples(capture(setup, scratch / "whole.h5", snapshots=finished, force=True))
         assert samples(path) == expected  # with the disk still full
         ballast.truncate(0)
@@ -150,6 +194,7 @@ def full_disk(setup, folder, scratch):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=50, help="for each scenario")
+    parser.add_argument("--power-cuts", type=int, default=1000, help="for each command")
     parser.add_argument("--small-disk", type=Path, metavar="FOLDER")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -162,6 +207,13 @@ def main():
             setup.write_text(text)
             moments = kills(setup, arguments.runs, name == "aimed", scratch)
             print(f"{name}: {arguments.runs} killed, none lost, all resumed; {dict(moments)}")
+        for name, record in (("capture", record_capture), ("run", record_run)):
+            unsettled = power_cuts(setup, record, arguments.power_cuts, scratch)
+            print(
+                f"{name}: {arguments.power_cuts} power cuts, {unsettled} with writes under way; "
+                "none lost",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

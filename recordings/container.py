@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import io
 import re
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, cast
@@ -15,7 +16,14 @@ from hwsync.model.errors import InputError
 from hwsync.model.input_file import open_input
 from hwsync.recordings import hdf5
 from hwsync.recordings.journal import Draft
-from hwsync.recordings.output import UNFINISHED, PathName, journal_path, real_path, unfinished_path
+from hwsync.recordings.output import (
+    UNFINISHED,
+    PathName,
+    expanded,
+    journal_path,
+    real_path,
+    unfinished_path,
+)
 
 Kind = Literal["raw", "snapshots", "results", "calibration", "weights", "samples"]
 
@@ -45,17 +53,23 @@ _NEXT_STEP: dict[Kind, str] = {
     "samples": "nothing says where pilots lie in them. Record with `hwsync capture`, or work out "
     "the channels and import those",
 }
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_START_BYTES = 2**16
+
+
+class DamagedFile(InputError):
+    """A file cannot be opened, since it is damaged or cut short."""
 
 
 def write_header(root: h5py.File, kind: Kind) -> None:
     """Mark a new file with its kind, its format version and its maker."""
+    now = datetime.datetime.now(datetime.UTC)
     hdf5.set_attributes(
         root,
         format=f"hwsync {kind}",
         format_version=FORMAT_VERSIONS[kind],
         software=f"hwsync {__version__}",
-        created=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        created=now.isoformat(timespec="seconds"),
+        created_unix_s=now.timestamp(),
     )
 
 
@@ -64,10 +78,30 @@ def locate(path: PathName) -> Path:
     target = real_path(path)
     with contextlib.suppress(OSError, ValueError):
         unfinished = unfinished_path(target)
-        written_ns = unfinished.stat().st_mtime_ns
-        if not target.exists() or written_ns >= target.stat().st_ctime_ns:
+        if unfinished.exists() and not (target.exists() and _is_later(target, unfinished)):
             return unfinished
-    return Path(path)
+    return expanded(path)
+
+
+def _is_later(first: Path, second: Path) -> bool:
+    """By what the files say of themselves: a copy, `touch` or `chmod` changes a file's times."""
+    with (
+        contextlib.suppress(InputError, *hdf5.MALFORMED),
+        open_input(first) as first_file,
+        open_input(second) as second_file,
+        open_root(first_file, first) as first_root,
+        open_root(second_file, second) as second_root,
+    ):
+        for key in ("created_unix_s", "created"):
+            values = hdf5.attribute(first_root, key), hdf5.attribute(second_root, key)
+            if None not in values and values[0] != values[1]:
+                return values[0] > values[1]
+    return first.stat().st_mtime_ns > second.stat().st_mtime_ns
+
+
+def recovery_hint(path: Path) -> str:
+    """The sentence that ends a message about a damaged recording."""
+    return f"`hwsync recover {shlex.quote(str(path))} -o NEW.h5` saves all intact snapshots."
 
 
 def kind_of(path: PathName) -> Kind:
@@ -90,8 +124,9 @@ def open_root(file: io.FileIO, path: Path) -> h5py.File:
     with header_errors(path):
         draft = Draft.from_journal(file, journal_path(path)) if path.suffix == UNFINISHED else None
         file.seek(0)
-        if (start := file.read(len(_SIGNATURE))) != _SIGNATURE:
-            raise InputError(_foreign(path, start))
+        if file.read(len(hdf5.SIGNATURE)) != hdf5.SIGNATURE:
+            file.seek(0)
+            raise _refusal(path, file.read(_START_BYTES))
         return h5py.File(draft or file, "r", rdcc_nbytes=0)
 
 
@@ -125,15 +160,25 @@ def header_errors(path: Path) -> Iterator[None]:
             cause = f"truncated: it has {int(sizes[1]):,} of its {int(sizes[2]):,} bytes"
         else:
             cause = f"damaged or truncated: {hdf5.describe(error)}"
-        raise InputError(f"{path} is {cause}. Copy it again from its source.") from error
+        raise DamagedFile(f"{path} is {cause}. {_remedy(path)}") from error
 
 
-def _foreign(path: Path, start: bytes) -> str:
-    if _SIGNATURE.startswith(start):
-        return f"{path} is {'truncated' if start else 'empty'}. Copy it again from its source."
+def _remedy(path: Path) -> str:
+    return f"Copy it again from its source. If it is a recording, {recovery_hint(path)}"
+
+
+def _refusal(path: Path, start: bytes) -> InputError:
+    """Why a file that does not begin as HDF5 cannot be read."""
+    if hdf5.SIGNATURE.startswith(start):
+        state = "truncated" if start else "empty"
+        return InputError(f"{path} is {state}. Copy it again from its source.")
+    if not any(start[:8]) or (b"OHDR\x02" in start and not start.startswith(b"MATLAB")):
+        return DamagedFile(f"{path} is damaged at its start. {_remedy(path)}")
     if path.suffix.lower() == ".toml":
-        return f"{path} is a setup, not a recording. `hwsync capture` makes a recording from it."
-    return (
+        return InputError(
+            f"{path} is a setup, not a recording. `hwsync capture` makes a recording from it."
+        )
+    return InputError(
         f"{path} is not one of hwsync's HDF5 files. "
         "Bring .npz, .mat, Touchstone and SigMF files in with `hwsync import`."
     )

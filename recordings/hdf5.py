@@ -13,6 +13,10 @@ import h5py
 import numpy as np
 
 from hwsync.model.limits import MAX_SNAPSHOT_BYTES, MAX_TEXT_BYTES
+from hwsync.recordings.node import Node
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+FLETCHER_BYTES = 4  # follow the values in each chunk
 
 # The first version of the format in which all of the file's structure has checksums.
 LIBRARY_VERSIONS = ("v110", "v110")
@@ -71,11 +75,11 @@ def attribute(node: h5py.HLObject, name: str) -> Any:
     """An attribute as a Python number or string; None where it is absent or is neither."""
     if name not in node.attrs:
         return None
-    stored = node.attrs.get_id(name)
-    if stored.shape != () or stored.dtype.kind not in "biufS":
+    stored = np.asarray(node.attrs[name]) if isinstance(node, Node) else node.attrs.get_id(name)
+    if stored.shape != () or stored.dtype.kind not in "biufSU":
         return None
-    value = node.attrs[name]
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value.item()
+    value = np.asarray(node.attrs[name]).item()
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
 
 
 def put_array(group: h5py.Group, name: str, array: np.ndarray, **attributes: Any) -> None:
@@ -88,6 +92,8 @@ def put_array(group: h5py.Group, name: str, array: np.ndarray, **attributes: Any
 def get_array(group: h5py.Group, name: str, max_bytes: int = MAX_SNAPSHOT_BYTES) -> np.ndarray:
     """What `put_array` stored."""
     dataset = child(group, name)
+    if isinstance(dataset, Node):
+        return verify(np.array(dataset.array), attribute(dataset, "crc32"), dataset.name)
     check_size(dataset, dataset.shape, max_bytes)
     return verify(dataset[...], attribute(dataset, "crc32"), dataset.name)
 
@@ -142,6 +148,10 @@ def table(columns: Mapping[str, np.ndarray]) -> np.ndarray:
 def child(group: h5py.Group, name: str) -> Any:
     """The group or dataset `name`, unless reading it would reach beyond the file."""
     where = f"{group.name.rstrip('/')}/{name}"
+    if isinstance(group, Node):
+        if name not in group.members:
+            raise LookupError(f"{where} is missing")
+        return group.members[name]
     if "/" in name or not group.id.links.exists(name.encode()):
         raise LookupError(f"{where} is missing")
     if group.id.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:

@@ -35,6 +35,7 @@ class Draft(io.RawIOBase):
         self._pages: dict[int, bytearray] = {}  # by offset, within the old size
         self._tail = bytearray()
         self._position = 0
+        self._writes: dict[int, int] = {}  # the latest offset, by length
 
     @classmethod
     def from_journal(cls, file: io.FileIO, journal: Path) -> "Draft | None":
@@ -84,6 +85,10 @@ class Draft(io.RawIOBase):
             _write_at(self._file, offset, page)
         self._file.truncate(self._size)
 
+    def last_write_of(self, length: int) -> int:
+        """Where the latest write of so many bytes went; 0 if there was none."""
+        return self._writes.get(length, 0)
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self._size)[whence]
         return self._position
@@ -113,6 +118,7 @@ class Draft(io.RawIOBase):
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
         start, stop = self._position, self._position + len(view)
+        self._writes[len(view)] = start
         split = min(max(start, self._old_size), stop)
         for offset, within_page, within_view in _page_pieces(start, split):
             self._page(offset)[within_page] = view[within_view]

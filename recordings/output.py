@@ -25,9 +25,14 @@ def journal_path(path: Path) -> Path:
     return path.with_name(path.name + ".journal")
 
 
+def expanded(path: PathName) -> Path:
+    """The path with a leading ~ replaced by the home folder, as a shell would do."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for an unknown user)
+
+
 def real_path(path: PathName) -> Path:
     """The absolute path with links followed, so that an output goes where its link points."""
-    return Path(os.path.realpath(path))
+    return Path(os.path.realpath(expanded(path)))
 
 
 def check_output(path: PathName, *, force: bool = False, inputs: Iterable[PathName] = ()) -> None:

@@ -12,6 +12,7 @@ from hwsync.model.raw import FULL_SCALE, RawHeader, RawSnapshot, Reception
 from hwsync.model.setup import Setup
 from hwsync.recordings import hdf5
 from hwsync.recordings.consistency import check_raw_header
+from hwsync.recordings.node import Node
 from hwsync.recordings.output import PathName
 from hwsync.recordings.reader import Reader
 from hwsync.recordings.tree import get_tree, put_tree
@@ -31,30 +32,41 @@ class RawReader(Reader[RawSnapshot]):
     header: RawHeader
 
     def _read_shared(self, root: h5py.Group) -> None:
-        group = hdf5.child(root, "header")
-        reference = None
-        if "reference" in group:
-            reference = self._read_item(hdf5.child(group, "reference"), 0)
-        self.header = get_tree(group, RawHeader, reference=reference)
-        check_raw_header(self.header)
+        self.header = read_raw_header(root)
 
     def _read_item(self, group: h5py.Group, index: int) -> RawSnapshot:
-        samples = hdf5.get_array(group, "samples").astype(np.int16, copy=False)
-        rows = hdf5.get_array(group, "receptions")
-        receptions = []
-        for values in rows.tolist():
-            row = dict(zip(rows.dtype.names or (), values, strict=True))
-            start, shape = row["start"], (row["channels"], row["length"], 2)
-            receptions.append(
-                Reception(
-                    rx=row["rx"].decode(),
-                    tx=row["tx"].decode(),
-                    samples=samples[start : start + math.prod(shape[:2])].reshape(shape),
-                    flags=tuple(row["flags"].decode().splitlines()),
-                    **{key: row[key] for key in _NUMBERS},
-                )
+        return read_raw_snapshot(group)
+
+
+def read_raw_header(root: h5py.Group) -> RawHeader:
+    """From the root, or from the backup."""
+    group = hdf5.child(root, "header")
+    reference = None
+    if "reference" in group:
+        reference = read_raw_snapshot(hdf5.child(group, "reference"))
+    header = get_tree(group, RawHeader, reference=reference)
+    check_raw_header(header)
+    return header
+
+
+def read_raw_snapshot(group: h5py.Group) -> RawSnapshot:
+    """From a snapshot's group, or from that of the reference round."""
+    samples = hdf5.get_array(group, "samples").astype(np.int16, copy=False)
+    rows = hdf5.get_array(group, "receptions")
+    receptions = []
+    for values in rows.tolist():
+        row = dict(zip(rows.dtype.names or (), values, strict=True))
+        start, shape = row["start"], (row["channels"], row["length"], 2)
+        receptions.append(
+            Reception(
+                rx=row["rx"].decode(),
+                tx=row["tx"].decode(),
+                samples=samples[start : start + math.prod(shape[:2])].reshape(shape),
+                flags=tuple(row["flags"].decode().splitlines()),
+                **{key: row[key] for key in _NUMBERS},
             )
-        return get_tree(group, RawSnapshot, receptions=tuple(receptions))
+        )
+    return get_tree(group, RawSnapshot, receptions=tuple(receptions))
 
 
 class RawWriter(Writer[RawSnapshot]):
@@ -75,17 +87,18 @@ class RawWriter(Writer[RawSnapshot]):
     def _carry_on(self, earlier: Any) -> None:
         self.header = earlier.header
 
-    def _write_shared(self, root: h5py.File) -> None:
+    def _write_shared(self, header: Node, first: RawSnapshot | None) -> None:
         if self.header is None:
             raise InputError(f"Nothing was recorded for {self.path}. Ask for a snapshot or more.")
-        group = root.create_group("header")
+        group = header.create_group("header")
         put_tree(group, self.header, skip=["reference"])
         if self.header.reference:
-            self._write_item(root, group.create_group("reference"), 0, self.header.reference)
+            self._write_round(group.create_group("reference"), self.header.reference)
 
-    def _write_item(
-        self, root: h5py.File, group: h5py.Group, index: int, item: RawSnapshot
-    ) -> None:
+    def _write_item(self, root: h5py.File, group: Node, index: int, item: RawSnapshot) -> None:
+        self._write_round(group, item)
+
+    def _write_round(self, group: Node, item: RawSnapshot) -> None:
         receptions = item.receptions
         if (size := sum(each.samples.nbytes for each in receptions)) > MAX_SNAPSHOT_BYTES:
             raise InputError(

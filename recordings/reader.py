@@ -16,7 +16,15 @@ from hwsync.model.limits import MAX_SNAPSHOTS
 from hwsync.model.setup import Setup
 from hwsync.model.setup_file import setup_from_table
 from hwsync.recordings import hdf5
-from hwsync.recordings.container import Kind, header_errors, kind_of, locate, open_root, read_kind
+from hwsync.recordings.container import (
+    Kind,
+    header_errors,
+    kind_of,
+    locate,
+    open_root,
+    read_kind,
+    recovery_hint,
+)
 from hwsync.recordings.output import UNFINISHED, PathName, real_path, unfinished_path
 
 __all__ = ["DamagedSnapshot", "Reader", "kind_of", "snapshot_name"]
@@ -37,12 +45,19 @@ class DamagedSnapshot(InputError):
         self.path, self.index, self.cause = path, index, cause
 
     def __str__(self) -> str:
-        return f"{self.path}: snapshot {self.index} is damaged ({self.cause})."
+        what = f"{self.path}: snapshot {self.index} is damaged ({self.cause})."
+        return f"{what} {recovery_hint(self.path)}"
 
 
 def snapshot_name(index: int) -> str:
     """The name of a snapshot's group under /snapshots."""
     return f"{index:06d}"
+
+
+def read_source_index(group: h5py.Group, index: int) -> int:
+    """The `source_index` in the group of the snapshot numbered `index`."""
+    stored = hdf5.attribute(group, "source_index")
+    return index if stored is None else int(stored)
 
 
 class Reader(Generic[Item]):
@@ -55,6 +70,8 @@ class Reader(Generic[Item]):
     """
 
     kind: ClassVar[Kind]
+    setup: Setup
+    provenance: dict[str, Any]
 
     def __init__(self, path: PathName) -> None:
         self.path = locate(path)
@@ -86,7 +103,8 @@ class Reader(Generic[Item]):
         """What the user should know about which file is being read."""
         if self._header_damage:
             return (
-                f"{self.path}: its header is damaged ({self._header_damage}); reading the backup."
+                f"{self.path}: its header is damaged ({self._header_damage}); reading the backup. "
+                + recovery_hint(self.path)
             )
         if not self.finished:
             return f"{self.path} is an unfinished recording; reading its {len(self)} snapshots."
@@ -100,7 +118,11 @@ class Reader(Generic[Item]):
 
     def truth(self, index: int) -> dict[str, State]:
         """The simulator's true states by aperture; empty for measurements."""
-        return self._part(index, _read_truth)
+        return self._part(index, lambda group, _: read_truth(group))
+
+    def source_index(self, index: int) -> int:
+        """The number that a snapshot had in the file that this one was made or recovered from."""
+        return self._part(index, read_source_index)
 
     def verify(self, index: int) -> tuple[Item, dict[str, State]]:
         """A snapshot and its truth, or DamagedSnapshot unless all that is stored of it is whole."""
@@ -149,10 +171,9 @@ class Reader(Generic[Item]):
 
     def _read_copy(self, group: h5py.Group) -> None:
         """Read one of the two copies of what all snapshots depend on."""
-        self.provenance: dict[str, Any] = dict(json.loads(hdf5.get_text(group, "provenance")))
-        table = json.loads(hdf5.get_text(group, "setup"))
+        self.provenance = read_provenance(group)
         self._read_shared(group)
-        self.setup: Setup = setup_from_table(table, f"the setup in {self.path}")
+        self.setup = read_setup(group, self.path)
 
     def _node(self, *names: str) -> Any:
         """A group or dataset that many snapshots share, looked up once per opening."""
@@ -189,7 +210,18 @@ class Reader(Generic[Item]):
         self._reads = 0
 
 
-def _read_truth(group: h5py.Group, index: int) -> dict[str, State]:
+def read_setup(group: h5py.Group, path: Path) -> Setup:
+    """From the root, or from the backup."""
+    return setup_from_table(json.loads(hdf5.get_text(group, "setup")), f"the setup in {path}")
+
+
+def read_provenance(group: h5py.Group) -> dict[str, Any]:
+    """From the root, or from the backup."""
+    return dict(json.loads(hdf5.get_text(group, "provenance")))
+
+
+def read_truth(group: h5py.Group) -> dict[str, State]:
+    """The true states in a snapshot's group."""
     if "truth" not in group:
         return {}
     return {

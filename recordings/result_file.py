@@ -1,17 +1,19 @@
 """The results file: each estimate whole as JSON, and the poses as one table for other programs."""
 
+import dataclasses
 import json
-from collections.abc import Mapping
 from typing import Any
 
 import h5py
 import numpy as np
 
 from hwsync.model.geometry import State
-from hwsync.model.results import SnapshotEstimate
+from hwsync.model.results import Belief, SnapshotEstimate
 from hwsync.recordings import hdf5
-from hwsync.recordings.reader import Reader
+from hwsync.recordings.node import Node
+from hwsync.recordings.reader import Reader, read_source_index
 from hwsync.recordings.result_json import estimate_from_json, estimate_to_json
+from hwsync.recordings.tree import get_tree, put_tree
 from hwsync.recordings.writer import Writer
 
 _POSE = np.dtype(
@@ -30,20 +32,25 @@ class ResultReader(Reader[SnapshotEstimate]):
 
     kind = "results"
 
-    def source_index(self, index: int) -> int:
-        """The number that an estimate's snapshot has in the file that it came from."""
-        return self._part(index, lambda group, _: int(hdf5.attribute(group, "source_index")))
-
     def verify(self, index: int) -> tuple[SnapshotEstimate, dict[str, State]]:
         self._part(index, self._verify_poses)
         return super().verify(index)
 
     def _read_item(self, group: h5py.Group, index: int) -> SnapshotEstimate:
-        return estimate_from_json(json.loads(hdf5.get_text(group, "estimate")))
+        return read_estimate(group)
 
     def _verify_poses(self, group: h5py.Group, index: int) -> None:
         poses = hdf5.get_row(self._node("poses"), index)
         hdf5.verify(poses, hdf5.attribute(group, "poses_crc32"), "/poses")
+
+
+def read_estimate(group: h5py.Group) -> SnapshotEstimate:
+    """From a snapshot's group."""
+    estimate = estimate_from_json(json.loads(hdf5.get_text(group, "estimate")))
+    if "beliefs" in group:
+        for name, belief in get_tree(hdf5.child(group, "beliefs"), dict[str, Belief]).items():
+            estimate.apertures[name] = dataclasses.replace(estimate.apertures[name], belief=belief)
+    return estimate
 
 
 class ResultWriter(Writer[SnapshotEstimate]):
@@ -51,19 +58,7 @@ class ResultWriter(Writer[SnapshotEstimate]):
 
     reader = ResultReader
 
-    def append(
-        self,
-        item: SnapshotEstimate,
-        truth: Mapping[str, State] | None = None,
-        index: int | None = None,
-    ) -> None:
-        """Add an estimate; `index` is its snapshot's number, where damaged ones were skipped."""
-        self._source_index = len(self) if index is None else index
-        super().append(item, truth)
-
-    def _write_item(
-        self, root: h5py.File, group: h5py.Group, index: int, item: SnapshotEstimate
-    ) -> None:
+    def _write_item(self, root: h5py.File, group: Node, index: int, item: SnapshotEstimate) -> None:
         names = list(self.setup.apertures)
         poses = np.array([_pose(item.apertures.get(name)) for name in names], dtype=_POSE)
         if "poses" not in root:
@@ -78,10 +73,15 @@ class ResultWriter(Writer[SnapshotEstimate]):
         hdf5.set_attributes(
             group,
             time_s=item.time_s,
-            source_index=self._source_index,
+            source_index=read_source_index(group, index),
             poses_crc32=np.uint32(hdf5.put_row(root["poses"], index, poses)),
         )
-        text = json.dumps(estimate_to_json(item, history=True), ensure_ascii=False)
+        # As text, particles would take several times the space and the time.
+        if beliefs := {name: each.belief for name, each in item.apertures.items() if each.belief}:
+            put_tree(group.create_group("beliefs", track_order=True), beliefs)
+        bare = {k: dataclasses.replace(each, belief=None) for k, each in item.apertures.items()}
+        entry = estimate_to_json(dataclasses.replace(item, apertures=bare), history=True)
+        text = json.dumps(entry, ensure_ascii=False)
         hdf5.put_text(group, "estimate", text, content_type="application/json")
 
 

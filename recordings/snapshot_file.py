@@ -1,19 +1,25 @@
 """The snapshot file: one array a link, over (snapshot, frequency, rx element, tx element)."""
 
 import math
+from collections.abc import Callable
 
 import h5py
 import numpy as np
 
 from hwsync.model.errors import InputError
 from hwsync.model.limits import MAX_BINS, MAX_SNAPSHOT_BYTES
+from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link, Snapshot
 from hwsync.recordings import hdf5
+from hwsync.recordings.node import Node
 from hwsync.recordings.reader import Reader
 from hwsync.recordings.tree import get_tree, put_tree
 from hwsync.recordings.writer import Writer
 
 CHANNEL_AXES = ("snapshot", "frequency", "rx_element", "tx_element")
+
+# One snapshot's row of a channel, from the dataset's name and the row's shape and CRC-32.
+FindChannel = Callable[[str, tuple[int, ...], int], np.ndarray]
 
 
 def dataset_name(rx: str, tx: str) -> str:
@@ -37,37 +43,54 @@ class SnapshotReader(Reader[Snapshot]):
 
     def _read_shared(self, root: h5py.Group) -> None:
         if len(self):
-            bins = hdf5.get_array(root, "frequencies_hz", 8 * MAX_BINS).astype(float)
-            if bins.ndim != 1 or not (bins.size and np.all(np.diff(bins, prepend=0) > 0)):
-                raise ValueError("its frequencies are not positive and rising")
-            self._frequencies_hz = bins
+            self._frequencies_hz = read_frequencies(root)
 
     def _read_item(self, group: h5py.Group, index: int) -> Snapshot:
-        frequencies_hz = self.frequencies_hz
-        rows = hdf5.get_array(group, "links")
-        pairs = [(row["rx"].decode(), row["tx"].decode()) for row in rows]
-        shapes = [(len(frequencies_hz), *map(self.setup.element_count, pair)) for pair in pairs]
-        if 8 * sum(map(math.prod, shapes)) > MAX_SNAPSHOT_BYTES:
-            raise ValueError(f"its links exceed the limit of {MAX_SNAPSHOT_BYTES:,} bytes")
-        links = []
-        for row, (rx, tx), shape in zip(rows, pairs, shapes, strict=True):
-            dataset = self._node("channels", dataset_name(rx, tx))
-            if dataset.shape[1:] != shape or dataset.dtype.kind != "c":
+        def channel(name: str, shape: tuple[int, ...], crc32: int) -> np.ndarray:
+            dataset = self._node("channels", name)
+            if dataset.shape[1:] != shape:
                 raise ValueError(f"{dataset.name} does not fit the setup")
-            coarse_delay_s = float(row["coarse_delay_s"])
-            links.append(
-                Link(
-                    rx,
-                    tx,
-                    hdf5.verify(dataset[index], row["crc32"], f"{rx}_from_{tx}"),
-                    coarse_delay_s=None if math.isnan(coarse_delay_s) else coarse_delay_s,
-                    timed=bool(row["timed"]),
-                    snr_db=float(row["snr_db"]),
-                    valid=bool(row["valid"]),
-                    flags=tuple(row["flags"].decode().splitlines()),
-                )
+            return dataset[index]
+
+        return read_snapshot(group, self.setup, self.frequencies_hz, channel)
+
+
+def read_frequencies(root: h5py.Group) -> np.ndarray:
+    """From the root, or from the backup."""
+    bins = hdf5.get_array(root, "frequencies_hz", 8 * MAX_BINS).astype(float)
+    if bins.ndim != 1 or not (bins.size and np.all(np.diff(bins, prepend=0) > 0)):
+        raise ValueError("its frequencies are not positive and rising")
+    return bins
+
+
+def read_snapshot(
+    group: h5py.Group, setup: Setup, frequencies_hz: np.ndarray, find_channel: FindChannel
+) -> Snapshot:
+    """From a snapshot's group, and its rows of the channels."""
+    rows = hdf5.get_array(group, "links")
+    pairs = [(row["rx"].decode(), row["tx"].decode()) for row in rows]
+    shapes = [(len(frequencies_hz), *map(setup.element_count, pair)) for pair in pairs]
+    if 8 * sum(map(math.prod, shapes)) > MAX_SNAPSHOT_BYTES:
+        raise ValueError(f"its links exceed the limit of {MAX_SNAPSHOT_BYTES:,} bytes")
+    links = []
+    for row, (rx, tx), shape in zip(rows, pairs, shapes, strict=True):
+        channel = find_channel(dataset_name(rx, tx), shape, int(row["crc32"]))
+        if channel.shape != shape or channel.dtype.kind != "c":
+            raise ValueError(f"{rx}_from_{tx} does not fit the setup")
+        coarse_delay_s = float(row["coarse_delay_s"])
+        links.append(
+            Link(
+                rx,
+                tx,
+                hdf5.verify(channel, row["crc32"], f"{rx}_from_{tx}"),
+                coarse_delay_s=None if math.isnan(coarse_delay_s) else coarse_delay_s,
+                timed=bool(row["timed"]),
+                snr_db=float(row["snr_db"]),
+                valid=bool(row["valid"]),
+                flags=tuple(row["flags"].decode().splitlines()),
             )
-        return get_tree(group, Snapshot, frequencies_hz=frequencies_hz, links=tuple(links))
+        )
+    return get_tree(group, Snapshot, frequencies_hz=frequencies_hz, links=tuple(links))
 
 
 class SnapshotWriter(Writer[Snapshot]):
@@ -75,17 +98,18 @@ class SnapshotWriter(Writer[Snapshot]):
 
     reader = SnapshotReader
 
-    def _write_item(self, root: h5py.File, group: h5py.Group, index: int, item: Snapshot) -> None:
-        frequencies_hz = np.asarray(item.frequencies_hz, dtype=float)
-        if index == 0:
-            hdf5.put_array(root, "frequencies_hz", frequencies_hz, units="Hz", axes=("frequency",))
-            root.create_group("channels")
-        elif not np.array_equal(root["frequencies_hz"][...], frequencies_hz):
+    def _write_shared(self, header: Node, first: Snapshot | None) -> None:
+        if first is not None:
+            bins = np.asarray(first.frequencies_hz, dtype=float)
+            hdf5.put_array(header, "frequencies_hz", bins, units="Hz", axes=("frequency",))
+
+    def _write_item(self, root: h5py.File, group: Node, index: int, item: Snapshot) -> None:
+        if not np.array_equal(root["frequencies_hz"][...], item.frequencies_hz):
             raise InputError(
                 f"{self.path}: snapshot {index} has other frequencies than the first. "
                 "Write it to a file of its own."
             )
-        channels = root["channels"]
+        channels = root.require_group("channels")
         datasets = dict(channels.items())
         checksums = []
         for link in item.links:
@@ -102,7 +126,9 @@ class SnapshotWriter(Writer[Snapshot]):
                     units="arbitrary",
                 )
             dataset = datasets.pop(name) if name in datasets else channels[name]
-            checksums.append(hdf5.put_row(dataset, index, link.channel))
+            row = link.channel.astype(dataset.dtype, copy=False)
+            group.create_dataset(name, row).rows_in = dataset
+            checksums.append(hdf5.checksum(row))
         for missing in datasets.values():
             missing.resize(index + 1, axis=0)
         hdf5.put_array(group, "links", _link_table(item.links, checksums))

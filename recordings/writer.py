@@ -16,17 +16,15 @@ from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
 from hwsync.model.limits import MAX_SNAPSHOTS
 from hwsync.model.setup import Setup
-from hwsync.recordings import hdf5, output
+from hwsync.recordings import hdf5, output, recovery_record
 from hwsync.recordings.container import locate, write_header
-from hwsync.recordings.journal import Draft
+from hwsync.recordings.journal import PAGE, Draft
+from hwsync.recordings.node import Node
 from hwsync.recordings.plain import to_plain
 from hwsync.recordings.reader import Reader, snapshot_name
 
 Item = TypeVar("Item")
-Change = Callable[[h5py.File], None]
-
-# Every snapshot depends on these, so they are stored twice.
-_BACKED_UP = ("setup", "provenance", "header", "frequencies_hz")
+Change = Callable[[h5py.File, Draft], None]
 
 
 class Writer(Generic[Item]):
@@ -88,7 +86,7 @@ class Writer(Generic[Item]):
             return
         with self._resources:
             if not self._started:
-                self._change(lambda root: None)
+                self._change(lambda root, draft: self._write_header(root, draft, None))
             if self._recording:
                 with self._storage_errors():
                     self._recording.finish()
@@ -96,56 +94,74 @@ class Writer(Generic[Item]):
     def __len__(self) -> int:
         return self._count
 
-    def append(self, item: Item, truth: Mapping[str, State] | None = None) -> None:
-        """Add a snapshot and, apart from it, the simulator's true states."""
-        index = self._count
-        if index >= MAX_SNAPSHOTS:
-            raise InputError(f"{self.path} is at the limit of {index:,} snapshots. Start another.")
+    def append(
+        self, item: Item, truth: Mapping[str, State] | None = None, index: int | None = None
+    ) -> None:
+        """Add a snapshot and, apart from it, the simulator's true states.
 
-        def add(root: h5py.File) -> None:
-            group = root["snapshots"].create_group(snapshot_name(index))
-            self._write_item(root, group, index, item)
+        `index` is its number in the file that it came from, where damaged ones were skipped.
+        """
+        position = self._count
+        if position >= MAX_SNAPSHOTS:
+            raise InputError(
+                f"{self.path} is at the limit of {position:,} snapshots. Start another."
+            )
+
+        def add(root: h5py.File, draft: Draft) -> None:
+            if position == 0:
+                self._write_header(root, draft, item)
+            node = Node()
+            hdf5.set_attributes(node, source_index=index)
+            self._write_item(root, node, position, item)
             if truth:
-                hdf5.put_array(group, "truth", _truth_table(truth))
-            root.attrs.modify("snapshots", index + 1)
+                hdf5.put_array(node, "truth", _truth_table(truth))
+            group = root["snapshots"].create_group(snapshot_name(position))
+            records = [recovery_record.BEFORE, recovery_record.AFTER]
+            recovery_record.store(node, group, draft, position, records)
+            root.attrs.modify("snapshots", position + 1)
 
         with _signals_deferred():
             self._change(add)
             self._count += 1
 
-    def _write_item(self, root: h5py.File, group: h5py.Group, index: int, item: Item) -> None:
+    def _write_item(self, root: h5py.File, group: Node, index: int, item: Item) -> None:
         raise NotImplementedError
 
-    def _write_shared(self, root: h5py.File) -> None:
+    def _write_shared(self, header: Node, first: Item | None) -> None:
         """Store what this kind of file holds once for all of its snapshots."""
 
     def _carry_on(self, earlier: Any) -> None:
         """Take what is needed from the reader of the file being resumed."""
 
-    def _change(self, change: Change) -> None:
-        def with_header(root: h5py.File) -> None:
-            write_header(root, self.reader.kind)
+    def _write_header(self, root: h5py.File, draft: Draft, first: Item | None) -> None:
+        """Store what every snapshot depends on: twice, ahead of them, and a disk block apart."""
+        header = Node()
+        for name, value in (("setup", stored_setup(self.setup)), ("provenance", self._provenance)):
+            text = json.dumps(to_plain(value), ensure_ascii=False)
+            hdf5.put_text(header, name, text, content_type="application/json")
+        self._write_shared(header, first)
+        if self._started:  # resumed while empty, it lacks what the first snapshot brings
+            header.members = {k: member for k, member in header.members.items() if k not in root}
+            suffix = "_resumed"
+        else:
+            write_header(header, self.reader.kind)
+            root.attrs["created_unix_s"] = header.attrs["created_unix_s"]
             root.attrs["snapshots"] = np.int64(0)
             root.create_group("snapshots")
-            for name, value in (
-                ("setup", stored_setup(self.setup)),
-                ("provenance", self._provenance),
-            ):
-                text = json.dumps(to_plain(value), ensure_ascii=False)
-                hdf5.put_text(root, name, text, content_type="application/json")
-            self._write_shared(root)
-            change(root)
-            backup = root.create_group("backup")
-            for name in _BACKED_UP:
-                if name in root:
-                    root.copy(name, backup)
+            suffix = ""
+        records = [recovery_record.BEFORE + suffix]
+        recovery_record.store(header, root, draft, recovery_record.HEADER, records)
+        root.create_dataset(f"gap{suffix}", data=np.zeros(PAGE, np.uint8))
+        backup = root.require_group("backup")
+        recovery_record.store(header, backup, draft, recovery_record.HEADER, records)
 
+    def _change(self, change: Change) -> None:
         with self._storage_errors():
             if self._recording:
-                self._recording.change(change if self._started else with_header)
+                self._recording.change(change)
             else:
                 with io.FileIO(self._temporary, "r+") as file:
-                    drafted(file, change if self._started else with_header).apply()
+                    _edited(file, change).apply()
         self._started = True
 
     def _storage_errors(self) -> contextlib.AbstractContextManager[None]:
@@ -187,11 +203,11 @@ class _Growing:
 
     def change(self, change: Change) -> None:
         if self._file or self.adopted:
-            drafted(self._recovered(), change).commit(self._journal)
+            _edited(self._recovered(), change).commit(self._journal)
             return
         with output.replacing(self._unfinished) as temporary, io.FileIO(temporary, "r+") as file:
-            drafted(file, change).apply()
-            self._journal.unlink(missing_ok=True)  # it belongs to the file being replaced
+            _edited(file, change).apply()
+            self._drop_journal()
         self._open()
 
     def finish(self) -> None:
@@ -217,11 +233,17 @@ class _Growing:
             self._file = io.FileIO(self._unfinished, "r+")
         else:
             self._file = io.FileIO(self._target, "r+")
-            self._journal.unlink(missing_ok=True)
+            self._drop_journal()
             output.rename(self._target, self._unfinished)
         self._journal.touch()
-        output.sync_folder(self._journal.parent)
+        for folder in self._journal.parents:  # the folders may be new as well
+            output.sync_folder(folder)
         return self._file
+
+    def _drop_journal(self) -> None:
+        """Remove another file's journal, for good before a new file takes the unfinished name."""
+        self._journal.unlink(missing_ok=True)
+        output.sync_folder(self._journal.parent)
 
     def _recovered(self) -> io.FileIO:
         """The open file, after completing any change that was interrupted."""
@@ -233,17 +255,19 @@ class _Growing:
         return file
 
 
-def drafted(file: io.FileIO, change: Change) -> Draft:
+def drafted(file: io.FileIO, change: Callable[[h5py.File], None]) -> Draft:
     """What `change` makes of an HDF5 file, or of an empty one. The file stays as it is."""
+    return _edited(file, lambda root, draft: change(root))
+
+
+def _edited(file: io.FileIO, change: Change) -> Draft:
     draft = Draft(file)
-    # Kept together, the structure that all snapshots need is a smaller target for damage.
-    new = {"mode": "w", "meta_block_size": 2**14}
-    options = {"mode": "r+"} if draft.seek(0, os.SEEK_END) else new
+    mode = "r+" if draft.seek(0, os.SEEK_END) else "w"
     with (
         _signals_deferred(),
-        h5py.File(draft, libver=hdf5.LIBRARY_VERSIONS, rdcc_nbytes=0, **options) as root,
+        h5py.File(draft, mode, libver=hdf5.LIBRARY_VERSIONS, rdcc_nbytes=0) as root,
     ):
-        change(root)
+        change(root, draft)
     return draft
 
 

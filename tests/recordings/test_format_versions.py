@@ -8,6 +8,7 @@ import pytest
 import sigmf
 
 import hwsync
+from hwsync.api.recover import recover
 from hwsync.recordings.calibration_file import read_calibration
 from hwsync.recordings.container import FORMAT_VERSIONS
 from hwsync.recordings.raw_file import RawReader
@@ -39,6 +40,20 @@ def test_every_version_has_a_whole_file(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_recordings(kind):
     assert_holds_examples(DATA / f"{kind}-v1.h5", kind)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_recordings_long_enough_to_have_indexes(kind):
+    found = hwsync.info(DATA / f"{kind}-v1-long.h5")
+    assert (found.snapshots, found.whole) == (10, True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_recovery_records(tmp_path, kind):
+    """With no object header left, the records alone describe the file."""
+    data = (DATA / f"{kind}-v1-records.h5").read_bytes().replace(b"OHDR", bytes(4))
+    (tmp_path / "a.h5").write_bytes(data)
+    assert_holds_examples(recover(tmp_path / "a.h5", tmp_path / "new.h5"), kind)
 
 
 def test_calibration():

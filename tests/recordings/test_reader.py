@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import pickle
 
@@ -6,11 +7,14 @@ import numpy as np
 import pytest
 
 from hwsync.model.errors import InputError
+from hwsync.model.results import Belief, LinkFit
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link, Snapshot
 from hwsync.recordings.calibration_file import read_calibration, write_calibration
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.reader import DamagedSnapshot, kind_of
+from hwsync.recordings.result_file import ResultReader, ResultWriter
+from hwsync.recordings.salvage import Salvage
 from hwsync.recordings.snapshot_file import SnapshotReader, SnapshotWriter
 from tests.recordings import examples
 from tests.recordings.examples import KINDS, SETUP, assert_same, write
@@ -32,6 +36,24 @@ def test_every_field_comes_back(tmp_path, kind, durable):
             assert_same(file.header, examples.raw_header())
         with pytest.raises(InputError, match="none is number 3"):
             file.read(3)
+
+
+def test_beliefs_are_stored_as_arrays_and_angles_keep_their_gaps(tmp_path):
+    rng, plain = np.random.default_rng(0), examples.estimate(0)
+    belief = Belief(*rng.random((2, 1000, 3)), *rng.random((2, 1000)))
+    link = LinkFit("A", "B", "used", arrival_deg=np.array([12.5, np.nan]), delay_s=3e-9)
+    apertures = {"B": dataclasses.replace(plain.apertures["B"], belief=belief)}
+    expected = dataclasses.replace(plain, apertures=apertures, links=(link,))
+    with ResultWriter(path := tmp_path / "e.h5", SETUP) as writer:
+        writer.append(expected)
+    with ResultReader(path) as reader:
+        assert_same(reader.read(0), expected)
+    with h5py.File(path) as file:
+        assert_same(file["snapshots/000000/beliefs/B/weight"][...], belief.weight)
+        assert file["snapshots/000000/estimate"].nbytes < 3000
+    path.write_bytes(path.read_bytes()[:-1])
+    with Salvage(path) as salvage:
+        assert_same(salvage.read(0).item, expected)
 
 
 def test_a_calibration_comes_back_in_order_or_not_at_all(tmp_path):

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import h5py
@@ -13,6 +14,7 @@ import pytest
 from hwsync.model.errors import DeviceError, InputError, StorageError
 from hwsync.model.setup_file import parse_setup
 from hwsync.recordings import journal
+from hwsync.recordings.calibration_file import read_calibration, write_calibration
 from hwsync.recordings.raw_file import RawReader, RawWriter
 from hwsync.recordings.snapshot_file import SnapshotReader, SnapshotWriter
 from tests.recordings import examples
@@ -159,6 +161,28 @@ def test_an_older_interrupted_recording_hides_and_replaces_nothing(tmp_path):
         assert (len(reader), "s.h5.partial" in reader.notice) == (4, True)
     with pytest.raises(InputError, match="Move one of the two"):
         write("snapshots", path, 6, resume=True)
+
+
+@pytest.mark.parametrize("change", [lambda path: path.chmod(0o600), Path.touch])
+def test_which_recording_is_later_does_not_depend_on_the_times_of_its_file(tmp_path, change):
+    path = write("snapshots", tmp_path / "s.h5", 5)
+    interrupted(path, 2, force=True)
+    os.utime(tmp_path / "s.h5.partial", (time.time() - 1,) * 2)
+    change(path)
+    assert_holds(path, 2, 2)
+    assert_resumes(path, 3)
+
+
+def test_a_tilde_stands_for_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    interrupted("~/s.h5", 1)
+    assert_holds("~/s.h5", 1, 1)
+    assert_holds(write("snapshots", "~/s.h5", 2, resume=True), 2, 2)
+    with pytest.raises(InputError, match="also an input"):
+        write("snapshots", tmp_path / "s.h5", force=True, inputs=["~/s.h5"])
+    write_calibration("~/c.h5", examples.calibration())
+    assert_same(read_calibration("~/c.h5"), examples.calibration())
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["c.h5", "s.h5"]
 
 
 def test_resuming_a_finished_capture_keeps_its_header(tmp_path):
