@@ -19,21 +19,53 @@ class Sizes(NamedTuple):
     clock_offset_s: float
 
 
-def uncertainty(estimate: ApertureEstimate) -> Sizes:
-    """The RMS errors that the covariance predicts; zero for what is known."""
+def uncertainty(estimate: ApertureEstimate, *, partial: bool = False) -> Sizes:
+    """The RMS errors that the covariance predicts; zero for what is known.
+
+    A position with an open coordinate has none, or if `partial` that of its other coordinates.
+    """
     variance = np.maximum(np.diag(estimate.covariance), 0)
+    axes = _coordinates(estimate, partial)
     return Sizes(
-        np.nan if estimate.position_m is None else np.sqrt(variance[:3].sum()),
+        np.sqrt(variance[:3][axes].sum()) if axes.any() else np.nan,
         np.nan if estimate.orientation_deg is None else np.degrees(np.sqrt(variance[3:6].sum())),
         np.nan if estimate.clock_offset_s is None else np.sqrt(variance[6]),
     )
 
 
-def error(estimate: ApertureEstimate, truth: State) -> Sizes:
-    """How far the estimate is from the truth."""
+def _coordinates(estimate: ApertureEstimate, partial: bool) -> np.ndarray:
+    """Which of x, y and z count."""
+    if estimate.position_m is None:
+        return np.zeros(3, dtype=bool)
+    given = np.isfinite(estimate.position_m)
+    return given & (partial or given.all())
+
+
+def is_trusted(estimate: ApertureEstimate) -> bool:
+    """Whether the values that it gives stand, though others may be undetermined."""
+    return estimate.status == "ok" or (
+        estimate.status == "undetermined" and not estimate.alternatives
+    )
+
+
+def is_located(estimate: ApertureEstimate) -> bool:
+    """Whether its x and y stand: also if it is ambiguous, but only in orientation or clock."""
+    position_m = estimate.position_m
+    if estimate.status == "poor_fit" or position_m is None or np.isnan(position_m[:2]).any():
+        return False
+    reach_m = 3 * uncertainty(estimate, partial=True).position_m
+    return (is_trusted(estimate) or bool(estimate.alternatives)) and all(
+        other.position_m is not None
+        and np.linalg.norm((other.position_m - position_m)[:2]) <= reach_m
+        for other in estimate.alternatives
+    )
+
+
+def error(estimate: ApertureEstimate, truth: State, *, partial: bool = False) -> Sizes:
+    """How far the estimate is from the truth. `partial` is as in `uncertainty`."""
     distance_m = angle_deg = lag_s = np.nan
-    if estimate.position_m is not None:
-        distance_m = float(np.linalg.norm(estimate.position_m - truth.position_m))
+    if (axes := _coordinates(estimate, partial)).any():
+        distance_m = float(np.linalg.norm((estimate.position_m - truth.position_m)[axes]))
     if estimate.orientation_deg is not None:
         turn = turn_between(truth.world_from_array, rotation_from_degrees(estimate.orientation_deg))
         angle_deg = float(np.degrees(np.linalg.norm(turn)))
@@ -67,14 +99,14 @@ class Tally:
         self.error: dict[str, _RootMeanSquare] = defaultdict(_RootMeanSquare)
 
     def add(self, estimate: SnapshotEstimate, truth: Mapping[str, State]) -> None:
-        """Count a snapshot. Only estimates that are ok enter the RMS figures."""
+        """Count a snapshot. Only trusted values enter the RMS figures."""
         self.snapshots += 1
         for name, aperture in estimate.apertures.items():
             self.statuses[name][aperture.status] += 1
-            if aperture.status == "ok":
-                self.uncertainty[name].add(uncertainty(aperture))
+            if is_trusted(aperture):
+                self.uncertainty[name].add(uncertainty(aperture, partial=True))
                 if name in truth:
-                    self.error[name].add(error(aperture, truth[name]))
+                    self.error[name].add(error(aperture, truth[name], partial=True))
 
     @property
     def ok(self) -> bool:

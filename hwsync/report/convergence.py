@@ -12,10 +12,19 @@ from hwsync.report.page import Figure, Section, label
 
 
 def convergence_section(history: Sequence[Iteration]) -> Section:
-    """Each belief's spread, and how far it still was from the result, against the round."""
+    """The report's section for `convergence_figures`."""
     if not history:
         caption = "This estimate needed no search. If it is tracked, --snapshot 0 shows one."
         return Section("Convergence", caption)
+    stages = ", then ".join(dict.fromkeys(step.stage for step in history))
+    caption = f"Iterations by stage: {stages}. The last iteration is the result."
+    return Section("Convergence", caption, *convergence_figures(history).values())
+
+
+def convergence_figures(history: Sequence[Iteration]) -> dict[str, Figure]:
+    """Each belief's spread, and how far it still was from the result, against the iteration."""
+    if not history:
+        return {}
     rounds = np.arange(1, len(history) + 1)
     spreads, distances, turns = [], [], []
     for number, (name, final) in enumerate(history[-1].states.items()):
@@ -26,19 +35,22 @@ def convergence_section(history: Sequence[Iteration]) -> Section:
         spreads.append(curve(name, number, rounds, _positive(1e3 * spread_m)))
         distances.append(curve(name, number, rounds, _positive(1e3 * distance_m)))
         turns.append(curve(name, number, rounds, _positive(turn_deg)))
-    figures = [
-        curves_figure("Spread of the belief", "round", "position (mm)", spreads, log="y"),
-        curves_figure("Distance from the result", "round", "position (mm)", distances, log="y"),
-        curves_figure("Turn from the result", "round", "orientation (deg)", turns, log="y"),
-    ]
+    plots = {
+        "spread": ("Spread of the belief", "position (mm)", spreads),
+        "position": ("Distance from the result", "position (mm)", distances),
+        "orientation": ("Rotation from the result", "orientation (deg)", turns),
+    }
+    figures = {
+        key: curves_figure(title, "iteration", y_title, curves, log="y")
+        for key, (title, y_title, curves) in plots.items()
+    }
     stages = [
         (stage, [number for number, _ in steps])
         for stage, steps in itertools.groupby(enumerate(history), lambda pair: pair[1].stage)
     ]
-    for figure in figures:
+    for figure in figures.values():
         _mark_stages(figure, stages, len(history))
-    caption = "Rounds of belief propagation and refinement. The last round is the result."
-    return Section("Convergence", caption, *figures)
+    return figures
 
 
 def _gap(state: np.ndarray | None, final: np.ndarray) -> tuple[float, float]:
@@ -68,7 +80,21 @@ def _mark_stages(figure: Figure, stages: Sequence[tuple[str, list[int]]], rounds
             "yref": "paper",
             "line": {"width": 0},
             "fillcolor": "rgba(92,104,117,0.07)" if number % 2 else "rgba(0,0,0,0)",
-            "label": {"text": label(stage), "textposition": "top center", "font": {"size": 10}},
+        }
+        for number, (_, steps) in enumerate(stages)
+    ]
+    # A short stage is narrower than its name, so names hang inwards, on alternate lines.
+    layout["annotations"] = [
+        {
+            "text": label(stage),
+            "x": steps[-1] + 1.5 if (late := steps[0] > rounds / 2) else steps[0] + 0.5,
+            "xanchor": "right" if late else "left",
+            "y": 1,
+            "yref": "paper",
+            "yanchor": "top",
+            "yshift": -14 * (number % 3),
+            "showarrow": False,
+            "font": {"size": 11, "color": "#5c6875"},
         }
         for number, (stage, steps) in enumerate(stages)
     ]

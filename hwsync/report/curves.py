@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hwsync.report.page import Figure, label
+from hwsync.report.page import COLOURS, Figure, label
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a")
 _MOST_MARKERS = 40
 
 
@@ -40,6 +39,14 @@ def curves_figure(
     named = sum(line.get("showlegend", True) for line in curves) <= len(COLOURS)
     layout = {"title": {"text": title}, "showlegend": named, "legend": legend} | axes
     return {"data": list(curves), "layout": layout}
+
+
+def frequency_axis(frequencies_hz: np.ndarray) -> tuple[np.ndarray, dict[str, object]]:
+    """The frequencies in MHz from the middle of their span, and an axis that says so."""
+    middle_hz = (np.nanmin(frequencies_hz) + np.nanmax(frequencies_hz)) / 2
+    middle_mhz = round(middle_hz / 1e6, 0 if np.nanmax(frequencies_hz) - middle_hz > 5e6 else 3)
+    title = f"offset from {middle_mhz:.10g} MHz (MHz)"
+    return (frequencies_hz / 1e6 - middle_mhz).round(5), {"title": {"text": title}}
 
 
 def _log_axis(curves: Sequence[Figure], axis: str) -> dict[str, object]:

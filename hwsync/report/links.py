@@ -1,9 +1,11 @@
 """Each link's SNR and fit, as matrices of receiver against transmitter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from hwsync.model.results import LinkFit
 from hwsync.report.page import Figure, Section, label
+
+Pair = tuple[str, str]
 
 _MOST_LABELLED = 12  # apertures; beyond that, numbers no longer fit their cells
 _STATE_WORDS = {"used": "", "unused": "", "blocked": "blocked", "no_signal": "no signal"}
@@ -15,12 +17,25 @@ def links_section(names: Sequence[str], fits: Sequence[LinkFit]) -> Section:
         return Section("Links", "This snapshot has no links.")
     caption = (
         "SNR is the direct path's, per channel entry. The fit is the share of a link's energy "
-        "that the direct path explains; noise and reflections are the rest."
+        "that the direct path explains; noise and multipath are the rest."
     )
-    snr = _matrix(names, fits, "SNR (dB)", lambda fit: fit.snr_db, (-20, 30))
-    share = _matrix(names, fits, "Fit (%)", _percent, (0, 100))
-    paths = _matrix(names, fits, "Paths fitted", lambda fit: fit.paths or None, (0, 40), decimals=0)
-    return Section("Links", caption, snr, share, paths)
+    return Section("Links", caption, *link_figures(names, fits).values())
+
+
+def link_figures(names: Sequence[str], fits: Sequence[LinkFit]) -> dict[str, Figure]:
+    """The matrices snr, fit and paths."""
+    return {
+        "snr": snr_figure(names, fits),
+        "fit": _matrix(names, fits, "Fit (%)", _percent, (0, 100)),
+        "paths": _matrix(names, fits, "Paths fitted", lambda fit: fit.paths or None, (0, 40), 0),
+    }
+
+
+def snr_figure(
+    names: Sequence[str], fits: Sequence[LinkFit], faults: Mapping[Pair, str] | None = None
+) -> Figure:
+    """Each link's SNR and state. `faults` has, by (rx, tx), a word for a link that failed."""
+    return _matrix(names, fits, "SNR (dB)", lambda fit: fit.snr_db, (-20, 30), faults=faults)
 
 
 def _percent(fit: LinkFit) -> float | None:
@@ -34,6 +49,7 @@ def _matrix(
     value_of: Callable[[LinkFit], float | None],
     span: tuple[float, float],
     decimals: int = 1,
+    faults: Mapping[Pair, str] | None = None,
 ) -> Figure:
     receivers, transmitters = {fit.rx for fit in fits}, {fit.tx for fit in fits}
     rows = [name for name in names if name in receivers]
@@ -45,12 +61,14 @@ def _matrix(
         row, column, value = rows.index(fit.rx), columns.index(fit.tx), value_of(fit)
         number = "" if value is None else f"{value:.{decimals}f}"
         values[row][column] = value
-        hints[row][column] = f"{label(fit.rx)} from {label(fit.tx)}: {number} ({fit.state})"
-        words = "<br>".join(filter(None, [number, _STATE_WORDS[fit.state]]))
+        fault = label((faults or {}).get((fit.rx, fit.tx), ""))
+        state = fault or fit.state
+        hints[row][column] = f"{label(fit.rx)} from {label(fit.tx)}: {number} ({state})"
+        words = "<br>".join(filter(None, [number, fault or _STATE_WORDS[fit.state]]))
         if not crowded:
             text = words or fit.state
             annotations.append({"x": column, "y": row, "text": text, "showarrow": False})
-        if fit.state == "blocked":
+        if fault or fit.state in ("blocked", "no_signal"):
             box = {"x0": column - 0.47, "x1": column + 0.47, "y0": row - 0.47, "y1": row + 0.47}
             frames.append(box | {"type": "rect", "line": {"color": "#c5221f", "width": 2}})
     heatmap = {
@@ -70,8 +88,10 @@ def _matrix(
     layout = {
         "title": {"text": title},
         "height": 300 if len(rows) <= 6 else 460,
-        "xaxis": _ticks(columns) | {"title": {"text": "transmitter"}},
-        "yaxis": _ticks(rows) | {"title": {"text": "receiver"}, "autorange": "reversed"},
+        "meta": {"rx": rows, "tx": columns},
+        "xaxis": _ticks(columns)
+        | {"title": {"text": "transmitter"}, "range": [-0.5, len(columns) - 0.5]},
+        "yaxis": _ticks(rows) | {"title": {"text": "receiver"}, "range": [len(rows) - 0.5, -0.5]},
         "annotations": annotations,
         "shapes": frames,
     }

@@ -1,19 +1,6 @@
 "use strict";
 
-const axis = {
-  gridcolor: "#e8ebef", linecolor: "#b8c0ca", zeroline: false, automargin: true,
-  exponentformat: "power", title: { standoff: 8 },
-};
-const template = {
-  layout: {
-    font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#1f2933" },
-    title: { font: { size: 14 }, x: 0, xref: "paper" },
-    colorway: ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a"],
-    margin: { l: 56, r: 20, t: 44, b: 44 },
-    xaxis: axis,
-    yaxis: axis,
-  },
-};
+// page.py defines `template`.
 const config = { responsive: true, displaylogo: false };
 
 async function draw(figure) {

@@ -1,6 +1,7 @@
 """A self-contained HTML page of tables and plotly figures."""
 
 import html
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -8,8 +9,24 @@ from typing import Any
 
 from hwsync._version import __version__
 
-# A plotly Figure, or the dictionary of one: {"data": [...], "layout": {...}}.
+# A plotly Figure, or the dictionary of one: {"data": [...], "layout": {...}}. With "small", a
+# dictionary takes a quarter of a row.
 Figure = Any
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#5c6875")
+_AXIS = {"gridcolor": "#e8ebef", "linecolor": "#b8c0ca", "zeroline": False, "automargin": True}
+_AXIS |= {"exponentformat": "power", "title": {"standoff": 8}}
+_FONT = 'system-ui, "Segoe UI", Helvetica, Arial, sans-serif'
+TEMPLATE = {
+    "layout": {
+        "font": {"family": _FONT, "size": 12, "color": "#1f2933"},
+        "title": {"font": {"size": 14}, "x": 0, "xref": "paper"},
+        "colorway": COLOURS,
+        "margin": {"l": 56, "r": 20, "t": 40, "b": 44},
+        "xaxis": _AXIS,
+        "yaxis": _AXIS,
+    }
+}
 
 # The browser itself then refuses to fetch anything. WebGL plots compile code, hence 'unsafe-eval'.
 _POLICY = (
@@ -28,18 +45,23 @@ class Cell:
 
 @dataclass(frozen=True)
 class Table:
-    """Text in columns. A row shorter than the header stretches its last cell."""
+    """Text in columns. A row shorter than the header stretches its last cell.
+
+    Two tables that are `half` stand side by side.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
+    half: bool = False
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A drop-down list that shows one group of figures at a time."""
+    """A drop-down list that shows one group of figures at a time, `columns` to a row."""
 
     prompt: str
     groups: Mapping[str, Sequence[Figure]]
+    columns: int = 3
 
 
 class Section:
@@ -79,10 +101,16 @@ def render_page(title: str, sections: Iterable[Section], subtitle: str = "") -> 
 <main>{"".join(map(_section, sections))}</main>
 <footer>hwsync {__version__}</footer>
 <script>{get_plotlyjs()}</script>
+<script>const template = {json.dumps(TEMPLATE)};</script>
 <script>{script}</script>
 </body>
 </html>
 """
+
+
+def render_parts(parts: Iterable[Table | Choice | Figure | str]) -> str:
+    """The HTML of a section's parts."""
+    return "".join(map(_part, parts))
 
 
 def _text(value: object) -> str:
@@ -92,7 +120,7 @@ def _text(value: object) -> str:
 
 def _section(section: Section) -> str:
     heading = f'<h2>{_text(section.title)}</h2><p class="caption">{_text(section.caption)}</p>'
-    return f"<section>{heading}{''.join(map(_part, section.parts))}</section>\n"
+    return f"<section>{heading}{render_parts(section.parts)}</section>\n"
 
 
 def _part(part: Table | Choice | Figure | str) -> str:
@@ -116,13 +144,14 @@ def _table(table: Table) -> str:
 
     header = "".join(f"<th>{_text(name)}</th>" for name in table.header)
     body = "\n".join(map(row, table.rows))
-    return f'<div class="table"><table><tr>{header}</tr>\n{body}</table></div>'
+    style = "table half" if table.half else "table"
+    return f'<div class="{style}"><table><tr>{header}</tr>\n{body}</table></div>'
 
 
 def _choice(choice: Choice) -> str:
     options = "".join(f"<option>{_text(name)}</option>" for name in choice.groups)
     groups = "".join(
-        f'<div class="group" hidden>{"".join(map(_figure, figures))}</div>'
+        f'<div class="group of-{choice.columns}" hidden>{"".join(map(_figure, figures))}</div>'
         for figures in choice.groups.values()
     )
     picker = f"<label>{_text(choice.prompt)} <select>{options}</select></label>"
@@ -133,4 +162,5 @@ def _figure(figure: Figure) -> str:
     from plotly.io.json import to_json_plotly
 
     data = to_json_plotly(figure).replace("<", "\\u003c")
-    return f'<figure><script type="application/json">{data}</script><div></div></figure>\n'
+    style = ' class="small"' if isinstance(figure, dict) and figure.get("small") else ""
+    return f'<figure{style}><script type="application/json">{data}</script><div></div></figure>\n'

@@ -1,8 +1,10 @@
 """The outlines that the scene is drawn from. Points are in m, shape (point, 3)."""
 
+import itertools
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 _RADIUS_95 = math.sqrt(chdtri(3, 0.05))  # in standard deviations, in three dimensions
@@ -36,6 +38,30 @@ def arrow(length_m: float) -> np.ndarray:
     """One stroke from the origin along +x, with four barbs."""
     barbs = [[0.82, 0.06, 0], [0.82, -0.06, 0], [0.82, 0, 0.06], [0.82, 0, -0.06]]
     return length_m * np.array([end for start in ([0, 0, 0], *barbs) for end in (start, [1, 0, 0])])
+
+
+def box(corners_m: np.ndarray) -> np.ndarray:
+    """The edges between two corners, shape (2, 3), with NaN after each. A flat box has fewer."""
+    points = sorted(set(itertools.product(*corners_m.T.tolist())))
+    edges = [
+        [start, end, [np.nan] * 3]
+        for start, end in itertools.combinations(points, 2)
+        if np.not_equal(start, end).sum() == 1
+    ]
+    return np.reshape(edges or points, (-1, 3))
+
+
+def direction(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> np.ndarray:
+    """Unit vectors, shape (..., 3). The azimuth runs from +x towards +y."""
+    azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
+    level = np.cos(elevation)
+    return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], -1)
+
+
+def angles_deg(vector: np.ndarray) -> np.ndarray:
+    """[azimuth, elevation] of one vector."""
+    x, y, z = vector
+    return np.degrees([math.atan2(y, x), math.atan2(z, math.hypot(x, y))])
 
 
 def zoom(actual_m: float, wanted_m: float) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hwsync.model.geometry import State, degrees_from_rotation
 from hwsync.model.results import SnapshotEstimate
+from hwsync.report.accuracy import is_located, is_trusted
 from hwsync.report.allan import allan_deviation
 from hwsync.report.curves import colour_of, curve, curves_figure
 from hwsync.report.page import Choice, Figure, Section
@@ -15,15 +16,17 @@ _MOST_POINTS = 2000  # to a curve
 
 # The columns that are kept of an aperture in a snapshot.
 _POSITION, _ORIENTATION, _CLOCK = slice(0, 3), slice(3, 6), slice(6, 7)
-_ESTIMATE, _TRUTH, _OK, _CLOCK_STD, _COLUMNS = slice(0, 7), slice(7, 14), 14, 15, 16
+_ESTIMATE, _TRUTH = slice(0, 7), slice(7, 14)
+_OK, _LOCATED, _CLOCK_STD, _COLUMNS = 14, 15, 16, 17
 
 
 class Timeline:
-    """Keeps 16 numbers of each aperture in each snapshot."""
+    """Keeps 17 numbers of each aperture in each snapshot."""
 
     def __init__(self) -> None:
         self._indices, self._times_s = array("d"), array("d")
         self._rows: dict[str, array] = {}
+        self._estimated: set[str] = set()  # a coherent estimate lists known apertures too
 
     def add(self, index: int, estimate: SnapshotEstimate, truth: Mapping[str, State]) -> None:
         """Append a snapshot."""
@@ -35,44 +38,54 @@ class Timeline:
         for name, rows in self._rows.items():
             row = np.full(_COLUMNS, np.nan)
             if found := estimate.apertures.get(name):
+                if found.covariance.any():
+                    self._estimated.add(name)
                 values = (found.position_m, found.orientation_deg, found.clock_offset_s)
                 for columns, value in zip((_POSITION, _ORIENTATION, _CLOCK), values, strict=True):
                     row[columns] = np.nan if value is None else value
-                row[_OK], row[_CLOCK_STD] = found.status == "ok", np.sqrt(found.covariance[6, 6])
+                row[_OK], row[_CLOCK_STD] = is_trusted(found), np.sqrt(found.covariance[6, 6])
+                row[_LOCATED] = is_located(found)
             if true := truth.get(name):
                 angles_deg = degrees_from_rotation(true.world_from_array)
                 row[_TRUTH] = [*true.position_m, *angles_deg, true.clock_offset_s]
             rows.extend(row)
 
     def trajectories_m(self) -> dict[str, np.ndarray]:
-        """By aperture, the positions that were ok, shape (snapshot, 3), thinned for drawing."""
-        paths = {name: table[table[:, _OK] == 1, _POSITION] for name, table in self._tables()}
+        """By aperture, the positions that stand, shape (snapshot, 3), thinned for drawing."""
+        paths = {name: table[table[:, _LOCATED] == 1, _POSITION] for name, table in self._tables()}
         return {
             name: path_m[_thinned(len(path_m))] for name, path_m in paths.items() if len(path_m) > 1
         }
 
-    def sections(self) -> Iterator[Section]:
-        """The sections on time. One snapshot has none."""
-        if len(self._indices) < 2 or not self._rows:
-            return
+    def figures(self) -> dict[str, dict[str, Figure]]:
+        """By aperture, its position, orientation and clock over time."""
         time_s = np.array(self._times_s)
         timed = bool(np.isfinite(time_s).sum() > len(time_s) / 2)
         x = time_s - np.nanmin(time_s) if timed else np.array(self._indices)
-        groups = {name: list(_figures(x, timed, table)) for name, table in self._tables()}
+        return {name: dict(_figures(x, timed, table)) for name, table in self._tables()}
+
+    def sections(self) -> Iterator[Section]:
+        """The sections on time. One snapshot has none."""
+        if len(self._indices) < 2 or not self._estimated:
+            return
+        groups = {name: list(figures.values()) for name, figures in self.figures().items()}
         caption = (
             "Each quantity less its median, which the legend gives. Crosses mark estimates that "
-            "are not ok; dotted lines are the truth, where the file has it."
+            "are ambiguous or fit poorly; dotted lines are the truth, where the file has it."
         )
         yield Section("Pose and clock over time", caption, Choice("Aperture", groups))
-        yield self._stability(time_s)
+        yield self._stability(np.array(self._times_s))
 
     def _tables(self) -> Iterator[tuple[str, np.ndarray]]:
-        return ((name, np.reshape(rows, (-1, _COLUMNS))) for name, rows in self._rows.items())
+        for name, rows in self._rows.items():
+            if name in self._estimated:
+                yield name, np.reshape(rows, (-1, _COLUMNS))
 
     def _stability(self, time_s: np.ndarray) -> Section:
         curves = []
         for number, (name, table) in enumerate(self._tables()):
             usable = (table[:, _OK] == 1) & (table[:, _CLOCK_STD] > 0)
+            usable &= np.isfinite(table[:, _CLOCK.start])
             taus_s, deviations = allan_deviation(time_s[usable], table[usable, _CLOCK.start])
             if len(taus_s):
                 # What white errors of the reported size would show, were the clock perfect.
@@ -101,7 +114,7 @@ def _dotted(trace: Figure) -> Figure:
     return trace | {"mode": "lines", "showlegend": False, "line": trace["line"] | {"dash": "dot"}}
 
 
-def _figures(x: np.ndarray, timed: bool, table: np.ndarray) -> Iterator[Figure]:
+def _figures(x: np.ndarray, timed: bool, table: np.ndarray) -> Iterator[tuple[str, Figure]]:
     x_title = "time since the first snapshot (s)" if timed else "snapshot"
     # Thinning must not hide a failure, so failures are thinned by themselves.
     failures = np.flatnonzero(table[:, _OK] != 1)
@@ -137,7 +150,10 @@ def _figures(x: np.ndarray, timed: bool, table: np.ndarray) -> Iterator[Figure]:
                 style = {"mode": "markers", "marker": cross, "showlegend": False}
                 curves.append(curve("not ok", number, x[failed], y[failed]) | style)
         if curves:
-            yield curves_figure(title, x_title, f"change ({unit})", curves)
+            yield (
+                title.split()[0].lower(),
+                curves_figure(title, x_title, f"change ({unit})", curves),
+            )
 
 
 def _steady_drift(time_s: np.ndarray, offset_s: np.ndarray) -> float:

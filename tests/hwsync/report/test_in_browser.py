@@ -26,11 +26,12 @@ def test_the_report_draws_offline_and_shows_names_as_they_were_typed(tmp_path):
             "Snapshot 5 at 0.250 s": 0,
             "Scene": 2,
             "Links": 3,
-            "Spectra": 3,
+            "Channel": 6,
             "Convergence": 3,
             "All 6 snapshots": 0,
             "Pose and clock over time": 3,
             "Clock stability": 1,
+            "Directions covered": 4,
         }
         assert sections["Scene"].locator(".gl-container canvas").count() == 1
         assert page.locator(".no-webgl").count() == 0
@@ -44,9 +45,9 @@ def test_the_report_draws_offline_and_shows_names_as_they_were_typed(tmp_path):
         assert matrix.locator(".xtick text").all_text_contents() == list(nodes)
         assert sections["Clock stability"].locator(".legendtext").all_text_contents() == agents
 
-        sections["Spectra"].locator("select").select_option(label=f"{agents[1]} from 1 (used)")
-        group = sections["Spectra"].locator(".group:not([hidden])")
-        group.locator("figure[data-state=drawn]").nth(2).wait_for()
+        sections["Channel"].locator("select").select_option(label=f"{agents[1]} from 1 (used)")
+        group = sections["Channel"].locator(".group:not([hidden])")
+        group.locator("figure[data-state=drawn]").nth(5).wait_for()
         titles = group.locator(".gtitle").all_text_contents()
-        assert titles == ["Delay", f"Arrival at {agents[1]}", "Departure from 1"]
+        assert titles[2::3] == [f"Angle of arrival at {agents[1]}", "Angle of departure from 1"]
     assert troubles == []
