@@ -1,4 +1,4 @@
-"""Snapshots or results to one HTML page."""
+"""Results, snapshots, raw IQ or a calibration to one HTML page."""
 
 import contextlib
 import logging
@@ -9,15 +9,15 @@ from pathlib import Path
 from hwsync.api.estimate import stream_results
 from hwsync.api.methods import Method
 from hwsync.api.progress import Progress, no_progress
-from hwsync.api.results import Result, announce, truth_or_nothing
+from hwsync.api.recording import Recording
+from hwsync.api.results import Result, announce
 from hwsync.model.errors import InputError
-from hwsync.model.setup import Setup
-from hwsync.model.snapshot import Snapshot
+from hwsync.recordings.calibration_file import read_calibration
 from hwsync.recordings.output import PathName, safe_output
+from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.reader import DamagedSnapshot, kind_of
 from hwsync.recordings.result_file import ResultReader
-from hwsync.recordings.snapshot_file import SnapshotReader
-from hwsync.report.document import Report
+from hwsync.report.document import Report, calibration_page, capture_page
 
 _log = logging.getLogger(__name__)
 
@@ -34,67 +34,78 @@ def write_report(
     """Write one self-contained HTML page, and return its path.
 
     Args:
-        source: Results that `estimate` or `run` stored as HDF5; or snapshots, which are then
-            estimated with the default settings.
-        channels: The snapshot file that the results came from, for the spectra.
+        source: The folder of a run; results that `estimate` stored as HDF5; snapshots, which are
+            then estimated with the default settings; a raw capture; or a calibration.
+        channels: The snapshot file that the results came from, for the plots of the CSI.
         snapshot: The number of the snapshot to show in detail; by default the last.
         force: Replace `output` if it exists.
         progress: Called as `progress(done, total)` after each snapshot.
     """
+    kind = None if Path(source).is_dir() else kind_of(source)
     with contextlib.ExitStack() as resources:
-        reader: ResultReader | SnapshotReader
-        if kind_of(source) == "results":
-            reader = resources.enter_context(ResultReader(source))
-            results = _stored_results(reader, progress)
-        elif channels is None:
-            reader, channels = resources.enter_context(SnapshotReader(source)), source
-            results = stream_results(source, None, Method(), progress=progress)
-        else:
-            raise InputError(f"--channels goes with a file of results, and {source} is not one.")
-        resources.enter_context(contextlib.closing(results))
-        if snapshot is not None and not 0 <= snapshot < len(reader):
-            raise InputError(
-                f"--snapshot is {snapshot}, but {source} holds snapshots 0 to {len(reader) - 1}."
-            )
-        inputs = [source, channels or source]
+        recording = None
+        if channels or kind not in ("raw", "calibration"):
+            recording = Recording(resources, source, channels)
+        inputs = [source] if recording is None else recording.files
         temporary = resources.enter_context(safe_output(output, force=force, inputs=inputs))
-
-        document, shown = Report(reader.setup), None
-        for result in results:
-            document.add(result.index, result.estimate, result.truth)
-            if snapshot in (None, result.index):
-                shown = result
-        if shown is None:
-            raise InputError(f"{source}: what was to be shown is damaged. Estimate it again.")
-        measured = _measured(channels, reader.setup, shown) if channels else None
-        page = document.render(
-            Path(source).name, shown.title, shown.estimate, shown.truth, measured
-        )
+        if recording is not None:
+            page = _results_page(recording, snapshot, progress)
+        elif kind == "raw":
+            page = _capture_page(source, snapshot)
+        elif snapshot is None:
+            page = calibration_page(Path(source).name, read_calibration(source))
+        else:
+            raise InputError(f"{source} is a calibration, with no snapshots. Leave out --snapshot.")
         temporary.write_text(page, encoding="utf-8")
     return Path(output)
 
 
-def _stored_results(reader: ResultReader, progress: Progress) -> Generator[Result, None, None]:
-    announce(reader)
-    pooled = bool(reader.provenance.get("method", {}).get("static"))
-    for position, found in reader.intact(lambda damage: _log.warning("%s", damage)):
-        truth = truth_or_nothing(reader, position)
-        yield Result(reader.source_index(position), found, truth, pooled)
-        progress(position + 1, len(reader))
+def _capture_page(source: PathName, snapshot: int | None) -> str:
+    with RawReader(source) as reader:
+        announce(reader)
+        index = len(reader) - 1 if snapshot is None else snapshot
+        if not 0 <= index < len(reader):
+            raise _absent(index, source, 0, len(reader) - 1)
+        raw = reader.read(index)
+        return capture_page(Path(source).name, reader.setup, reader.header, raw, index, len(reader))
 
 
-def _measured(channels: PathName, setup: Setup, result: Result) -> Snapshot | None:
-    """The snapshot that `result` was estimated from; of pooled ones, the first."""
-    foreign = InputError(
-        f"{channels} is not the file that these results came from. Give that one, or none."
-    )
-    with SnapshotReader(channels) as reader:
-        if reader.setup != setup or result.index >= len(reader):
-            raise foreign
+def _results_page(recording: Recording, snapshot: int | None, progress: Progress) -> str:
+    path = recording.reader.path
+    if isinstance(recording.reader, ResultReader):
+        results = _stored_results(recording, progress)
+    elif snapshot is None or 0 <= snapshot < len(recording):
+        results = stream_results(path, None, Method(beliefs=True), progress=progress)
+    else:
+        raise _absent(snapshot, path, 0, len(recording) - 1)
+    document, shown = Report(recording.setup), None
+    numbers: list[int] = []  # of the first snapshot and the last
+    with contextlib.closing(results):
+        for result in results:
+            document.add(result.index, result.estimate, result.truth)
+            numbers[1:] = [result.index]
+            if snapshot in (None, result.index):
+                shown = result
+    if shown is None and numbers and snapshot is not None:
+        raise _absent(snapshot, path, numbers[0], numbers[-1])
+    if shown is None:
+        raise InputError(f"{path}: what was to be shown is damaged. Estimate it again.")
+    measured = recording.measured(shown)
+    return document.render(recording.name, shown.title, shown.estimate, shown.truth, measured)
+
+
+def _stored_results(recording: Recording, progress: Progress) -> Generator[Result, None, None]:
+    recording.check()
+    for position in range(len(recording)):
         try:
-            snapshot = reader.read(result.index)
-        except DamagedSnapshot:
-            return None
-    if not result.pooled and result.estimate.time_s not in (None, snapshot.time_s):
-        raise foreign
-    return snapshot
+            yield recording.result(position)
+        except DamagedSnapshot as damage:
+            _log.warning("%s", damage)
+        progress(position + 1, len(recording))
+
+
+def _absent(snapshot: int, source: PathName, first: int, last: int) -> InputError:
+    gap = ", without that one" if first < snapshot < last else ""
+    return InputError(
+        f"--snapshot is {snapshot}, but {source} holds snapshots {first} to {last}{gap}."
+    )

@@ -6,16 +6,18 @@ import click
 
 from hwsync.cli import options, terminal
 
+channels_option = click.option(
+    "--channels",
+    type=options.PATH,
+    metavar="SNAPSHOTS",
+    help="The snapshots that the results came from, for the plots of the CSI.",
+)
+
 
 @click.command("report")
 @click.argument("source", type=options.PATH)
 @options.output("PAGE", "The HTML page to write.", default="report.html")
-@click.option(
-    "--channels",
-    type=options.PATH,
-    metavar="SNAPSHOTS",
-    help="The snapshots that the results came from, for the spectra.",
-)
+@channels_option
 @click.option(
     "--snapshot",
     type=click.IntRange(min=0),
@@ -26,13 +28,15 @@ from hwsync.cli import options, terminal
 def command(
     source: Path, output: Path, channels: Path | None, snapshot: int | None, force: bool
 ) -> None:
-    """Draw results as one HTML page that works offline.
+    """Draw results, raw IQ or a calibration as one offline HTML page.
 
-    SOURCE holds results, from `estimate -o` or `run`; or snapshots, which are estimated first.
+    SOURCE is the folder of a run, or a file: results from `estimate -o`; snapshots, which are
+    estimated first; a raw capture; or a calibration.
 
     \b
     Examples:
       hwsync report snapshots.h5 -o report.html
+      hwsync report raw.h5 -o levels.html
       hwsync report results.h5 --channels snapshots.h5 --snapshot 0
     """
     from hwsync.api.report import write_report

@@ -1,4 +1,4 @@
-"""Pages in headless Chromium, with the network off."""
+"""Pages in headless Chromium, with no network beyond loopback."""
 
 import contextlib
 import shutil
@@ -6,21 +6,29 @@ import shutil
 from playwright.sync_api import sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-_FLAGS = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic", "--enable-unsafe-swiftshader"]
+_FLAGS = [
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    "--disable-quic",
+    "--enable-unsafe-swiftshader",
+]
 
 
 @contextlib.contextmanager
-def opened(path, width=1320, scale=1):
-    """Yields the page once it is drawn, and a growing list of its errors and requests."""
+def opened(source, width=1320, scale=1):
+    """Yields the page once it is drawn, and a growing list of its errors and foreign requests.
+
+    `source` is a file's path, or the address of a server that the test has started.
+    """
+    served = isinstance(source, str)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=_FLAGS)
         viewport = {"width": width, "height": 900}
-        page = browser.new_page(viewport=viewport, device_scale_factor=scale, offline=True)
+        page = browser.new_page(viewport=viewport, device_scale_factor=scale, offline=not served)
         page.set_default_timeout(120_000)
-        address, troubles = path.resolve().as_uri(), []
+        address, troubles = source if served else source.resolve().as_uri(), []
 
         def requested(request):
-            if request.url != address and not request.url.startswith(("data:", "blob:")):
+            if not request.url.startswith((address, "data:", "blob:")):
                 troubles.append(request.url)
 
         page.on("request", requested)
