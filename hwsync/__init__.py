@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from hwsync.api.bound import bound
     from hwsync.api.calibrate import calibrate, solve_calibration
     from hwsync.api.capture import capture
+    from hwsync.api.datasets import open_dataset
     from hwsync.api.doctor import doctor
     from hwsync.api.estimate import estimate
+    from hwsync.api.estimates import Estimates, load_results
     from hwsync.api.evaluate import evaluate
     from hwsync.api.export import export
     from hwsync.api.import_ import import_channels, import_sigmf
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from hwsync.api.init import init
     from hwsync.api.report import write_report
     from hwsync.api.run import run
+    from hwsync.api.setups import change_setup, save_setup
     from hwsync.api.streaming import Estimator
     from hwsync.drivers.doctor import Check
     from hwsync.model.beam import Beam
@@ -65,8 +68,10 @@ _MODULES = {
     "api.bound": ("bound",),
     "api.calibrate": ("calibrate", "solve_calibration"),
     "api.capture": ("capture",),
+    "api.datasets": ("open_dataset",),
     "api.doctor": ("doctor",),
     "api.estimate": ("estimate",),
+    "api.estimates": ("Estimates", "load_results"),
     "api.evaluate": ("evaluate",),
     "api.export": ("export",),
     "api.import_": ("import_channels", "import_sigmf"),
@@ -74,6 +79,7 @@ _MODULES = {
     "api.init": ("init",),
     "api.report": ("write_report",),
     "api.run": ("run",),
+    "api.setups": ("change_setup", "save_setup"),
     "api.streaming": ("Estimator",),
     "drivers.doctor": ("Check",),
     "model.beam": ("Beam",),
@@ -102,6 +108,7 @@ __all__ = [
     "Calibration",
     "Check",
     "DeviceError",
+    "Estimates",
     "Estimator",
     "FileInfo",
     "HwsyncError",
@@ -115,6 +122,7 @@ __all__ = [
     "bound",
     "calibrate",
     "capture",
+    "change_setup",
     "doctor",
     "estimate",
     "evaluate",
@@ -123,8 +131,11 @@ __all__ = [
     "import_sigmf",
     "info",
     "init",
+    "load_results",
     "load_setup",
+    "open_dataset",
     "run",
+    "save_setup",
     "solve_calibration",
     "write_report",
 ]

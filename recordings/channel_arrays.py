@@ -5,7 +5,7 @@ import logging
 import math
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,13 @@ from hwsync.model.errors import InputError
 from hwsync.model.schema import closest, suggest
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
-from hwsync.recordings.channel_checks import check_frequencies, check_link_sizes, make_snapshot
+from hwsync.recordings.channel_checks import (
+    check_frequencies,
+    check_link_sizes,
+    make_snapshot,
+    real_valued,
+)
+from hwsync.recordings.link_facts import FACTS, fact_keys, is_fact, with_facts
 from hwsync.recordings.stored_array import StoredArray
 
 AXES = ("snapshot", "frequency", "rx", "tx")
@@ -67,14 +73,19 @@ class ChannelArrays:
     """The snapshots in `frequencies_hz`, the optional `time_s`, and arrays named RX_from_TX."""
 
     def __init__(
-        self, arrays: Mapping[str, StoredArray], setup: Setup, source: str, axes: tuple[str, ...]
+        self,
+        arrays: Mapping[str, StoredArray],
+        setup: Setup,
+        source: str,
+        axes: tuple[str, ...],
+        offset_hz: float = 0.0,
     ) -> None:
         self._arrays, self._setup, self._source = arrays, setup, source
-        keys = [key for key in arrays if "_from_" in key]
+        keys = [key for key in arrays if "_from_" in key and not is_fact(key, setup.apertures)]
         others = [key for key in arrays if key not in (*keys, "frequencies_hz", "time_s")]
         if "frequencies_hz" not in arrays or not keys:
             raise InputError(self._lacking(others))
-        self.frequencies_hz = self._vector("frequencies_hz", limits.MAX_BINS)
+        self.frequencies_hz = self._vector("frequencies_hz", limits.MAX_BINS) + offset_hz
         check_frequencies(self.frequencies_hz, setup, f"{source}: frequencies_hz")
         pairs = {key: self._pair(key) for key in keys}
         if len(set(pairs.values())) < len(pairs):
@@ -85,7 +96,13 @@ class ChannelArrays:
         self._links = [self._stored_link(key, *pair, axes) for key, pair in pairs.items()]
         self._count = self._snapshot_count()
         self._times_s = self._times() if "time_s" in arrays else None
-        if others:
+        self._facts = {
+            (pair, fact): self._fact(key)
+            for pair in pairs.values()
+            for fact, key in fact_keys(*pair, arrays).items()
+        }
+        used = {key for pair in pairs.values() for key in fact_keys(*pair, arrays).values()}
+        if others := [key for key in others if key not in used]:
             log.warning("%s: not used: %s.", source, ", ".join(others[:20]))
 
     def __len__(self) -> int:
@@ -107,23 +124,56 @@ class ChannelArrays:
                 }
                 time_s = None if self._times_s is None else float(self._times_s[index])
                 where = f"{self._source}, snapshot {index}"
-                yield make_snapshot(self.frequencies_hz, channels, where, time_s)
+                snapshot = make_snapshot(self.frequencies_hz, channels, where, time_s)
+                yield self._with_facts(snapshot, index) if self._facts else snapshot
+
+    def _with_facts(self, snapshot: Snapshot, index: int) -> Snapshot:
+        offsets_hz = snapshot.frequencies_hz - self._setup.carrier_hz
+        links = []
+        for link in snapshot.links:
+            stored = {fact: self._facts.get(((link.rx, link.tx), fact)) for fact in FACTS}
+            given = {fact: float(each[index]) for fact, each in stored.items() if each is not None}
+            links.append(with_facts(link, offsets_hz, **given))
+        return replace(snapshot, links=tuple(links))
+
+    def _fact(self, key: str) -> np.ndarray:
+        values = self._vector(key, limits.MAX_SNAPSHOTS, "biuf")
+        if len(values) not in (1, len(self)):
+            raise InputError(
+                f"{self._source}: {key} has {len(values)} entries, and the links have {len(self)} "
+                "snapshots. Give one for all, or one for each."
+            )
+        if np.isinf(values).any() or (key.startswith("noise") and (values <= 0).any()):
+            raise InputError(
+                f"{self._source}: {key} must be finite, and a variance above 0. Give NaN where "
+                "it is not known."
+            )
+        return np.broadcast_to(values, len(self))
 
     def _lacking(self, others: list[str]) -> str:
         held = f"It holds {', '.join(list(self._arrays)[:20]) or 'no arrays'}."
         if any(array.dtype.hasobject for array in self._arrays.values()):
-            held += " Arrays inside a struct or a dictionary must be saved one by one."
+            held += " Arrays inside a dictionary must be saved one by one."
         if "frequencies_hz" in self._arrays:
-            return f"{self._source} has no link: name each channel array RX_from_TX. {held}"
-        near = closest("frequencies_hz", others)
-        remedy = f"Rename {near}, and give it in Hz." if near else f"Add the bins, in Hz. {held}"
+            rx, tx = [*self._setup.apertures, "TX"][:2]
+            name = next((key for key in others if self._arrays[key].dtype.kind == "c"), "NAME")
+            return (
+                f"{self._source} has no link. {held} Name each channel array RX_from_TX, or "
+                f"import with --variable {rx}_from_{tx}={name}."
+            )
+        if near := closest("frequencies_hz", others):
+            remedy = (
+                f"Rename {near}, or import with --variable frequencies_hz={near}. Give it in Hz."
+            )
+        else:
+            remedy = f"{held} Add the bins, in Hz, or import with --variable frequencies_hz=NAME."
         return f"{self._source} has no frequencies_hz. {remedy}"
 
     def _numbers(self, key: str, kinds: str, what: str) -> StoredArray:
         array = self._arrays[key]
         if array.dtype.hasobject:
             raise InputError(
-                f"{self._source}: {key} holds objects (pickled, or a cell or struct), which "
+                f"{self._source}: {key} holds objects (pickled, text, or unlike cells), which "
                 f"hwsync never loads. Save it as a plain array of {what}."
             )
         if array.dtype.kind not in kinds:
@@ -132,8 +182,8 @@ class ChannelArrays:
             raise InputError(f"{self._source}: {key} is empty, with shape {array.shape}.")
         return array
 
-    def _vector(self, key: str, limit: int) -> np.ndarray:
-        array = self._numbers(key, "iuf", "real numbers")
+    def _vector(self, key: str, limit: int, kinds: str = "iuf") -> np.ndarray:
+        array = self._numbers(key, kinds, "real numbers")
         size = math.prod(array.shape)
         if size != max(array.shape, default=1):
             raise InputError(f"{self._source}: {key} has shape {array.shape}. Give it as a vector.")
@@ -185,6 +235,8 @@ class ChannelArrays:
         sizes = {"frequency": len(self.frequencies_hz), "rx": count(rx), "tx": count(tx)}
         if fitting := _fitting_axes(array.shape, axes, sizes):
             return _StoredLink(key, rx, tx, array, fitting)
+        if array.dtype.kind != "c":
+            raise real_valued(f"{self._source}: {key}", array.shape)
         others = (_fitting_axes(array.shape, o, sizes) for o in itertools.permutations(AXES))
         other = next(filter(None, others), None)
         needed = ", ".join(f"{axis} {sizes.get(axis, '(optional)')}" for axis in axes)

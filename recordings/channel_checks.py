@@ -9,6 +9,7 @@ from hwsync.model.errors import InputError
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link, Snapshot
 
+ZERO_BINS = "zero_bins"  # the flag of a link that had bins of nothing but zeros
 _BAND_MARGIN = 1.5  # how far outside the measured band the carrier may lie, as a factor
 
 
@@ -28,8 +29,13 @@ def check_frequencies(frequencies_hz: np.ndarray, setup: Setup, what: str) -> No
     if low <= 0 or high > limits.MAX_FREQUENCY_HZ or not holds_carrier(1):
         units = {"kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
         unit = next((name for name, hz in units.items() if holds_carrier(hz)), None)
-        if low <= 0:
-            remedy = "Give absolute radio frequencies, not offsets from the carrier."
+        # Bins that start near zero span so many octaves that some unit always seems to fit.
+        if low <= 0 or (low <= high / 4 and high < carrier_hz and (high >= 1e5 or not unit)):
+            centring_hz = carrier_hz if low < 0 else carrier_hz - (low + high) / 2
+            remedy = (
+                "Give absolute radio frequencies, not offsets from the carrier. Or import with "
+                f"the radio frequency that 0 stands for, as in --offset-hz {centring_hz:.12g}."
+            )
         elif unit:
             remedy = f"That looks like {unit}: give them in Hz."
         else:
@@ -61,6 +67,14 @@ def check_link_sizes(pairs: Sequence[tuple[str, str]], bins: int, setup: Setup, 
     return total
 
 
+def real_valued(what: str, shape: tuple[int, ...] = ()) -> InputError:
+    """The refusal of a link without a phase."""
+    parts = " If its last axis holds the two parts, import with --real-imag." * (shape[-1:] == (2,))
+    return InputError(
+        f"{what} is real-valued. A channel needs its phase: save it as complex numbers.{parts}"
+    )
+
+
 def make_snapshot(
     frequencies_hz: np.ndarray,
     channels: Mapping[tuple[str, str], np.ndarray],
@@ -74,10 +88,7 @@ def make_snapshot(
         if np.isnan(stored).all():
             continue
         if stored.dtype.kind != "c":
-            raise InputError(
-                f"{where}: {rx}_from_{tx} is real-valued. A channel needs its phase: "
-                "save it as complex numbers."
-            )
+            raise real_valued(f"{where}: {rx}_from_{tx}")
         with np.errstate(all="ignore"):
             channel = stored[rising].astype(np.complex64 if stored.itemsize == 8 else np.complex128)
         if np.isinf(channel).any():
@@ -86,6 +97,13 @@ def make_snapshot(
             )
         unmeasured = np.isnan(channel)
         channel[unmeasured] = complex(np.nan, np.nan)
-        silent = not channel[~unmeasured].any()  # as analysers fill in a path they did not sweep
-        links.append(Link(rx, tx, channel, valid=not silent, flags=("all_zero",) if silent else ()))
+        # Analysers fill in a path that they did not sweep with zeros, and so do OFDM receivers
+        # their guard and DC subcarriers.
+        empty = (unmeasured | (channel == 0)).all(axis=(1, 2))
+        if empty.all():
+            links.append(Link(rx, tx, channel, valid=False, flags=("all_zero",)))
+            continue
+        zeros = not unmeasured[empty].all()
+        channel[empty] = complex(np.nan, np.nan)
+        links.append(Link(rx, tx, channel, flags=(ZERO_BINS,) if zeros else ()))
     return Snapshot(frequencies_hz[rising], tuple(links), time_s)

@@ -1,4 +1,4 @@
-"""The libraries that only some file formats need."""
+"""The libraries that only some file formats and the notebook forms need."""
 
 import importlib
 from types import ModuleType
@@ -11,8 +11,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = {"sigmf": "sigmf", "touchstone": "scikit-rf"}[extra]
+        package = {"sigmf": "sigmf", "touchstone": "scikit-rf"}.get(extra, module)
         raise HwsyncError(
-            f"This file format needs {package}, which did not load ({error}). "
+            f"This needs {package}, which did not load ({error}). "
             f"Install it with `pip install {package}`, or install hwsync with its {extra} extra."
         ) from error

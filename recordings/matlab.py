@@ -15,6 +15,7 @@ from hwsync.model.input_file import open_input
 from hwsync.recordings import hdf5
 from hwsync.recordings.matlab_v7 import read_variables
 from hwsync.recordings.stored_array import NOT_NUMBERS, Scratch, StoredArray
+from hwsync.recordings.variables import MAX_DEPTH, Nested, cell_members
 
 _MALFORMED = (*hdf5.MALFORMED, EOFError, struct.error, zlib.error)
 _NUMBERS = ("double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
@@ -37,13 +38,18 @@ def open_matlab(path: Path, scratch: Scratch) -> Iterator[dict[str, StoredArray]
         yield arrays
 
 
-def _in_hdf5(path: Path, root: h5py.File, name: str) -> StoredArray:
+def _in_hdf5(path: Path, group: h5py.Group, name: str, depth: int = 0) -> StoredArray:
     try:
-        dataset = hdf5.child(root, name)
+        dataset = hdf5.child(group, name)
     except hdf5.NotNumbers:
-        return NOT_NUMBERS
+        dataset = group[name]  # it has passed the other checks
+        if h5py.check_ref_dtype(dataset.dtype) is not h5py.Reference or depth >= MAX_DEPTH:
+            return NOT_NUMBERS
+        return Nested.of(functools.partial(_cell, path, dataset, depth + 1))
     if not isinstance(dataset, h5py.Dataset):
-        return NOT_NUMBERS
+        if hdf5.attribute(dataset, "MATLAB_class") != "struct" or depth >= MAX_DEPTH:
+            return NOT_NUMBERS
+        return Nested.of(functools.partial(_struct, path, dataset, depth + 1))
     if hdf5.attribute(dataset, "MATLAB_class") not in (None, *_NUMBERS):
         return NOT_NUMBERS
     dtype = dataset.dtype
@@ -51,6 +57,24 @@ def _in_hdf5(path: Path, root: h5py.File, name: str) -> StoredArray:
         dtype = np.result_type(dtype["real"], dtype["imag"], np.complex64)
     shape = (0, 0) if hdf5.attribute(dataset, "MATLAB_empty") else dataset.shape[::-1]
     return StoredArray(shape, dtype, functools.partial(_read_hdf5, path, dataset, dtype))
+
+
+def _struct(path: Path, group: h5py.Group, depth: int) -> dict[str, StoredArray]:
+    """The fields of a struct. In an array of structs, each field is stored as a cell is."""
+    with _errors(path):
+        return {f".{name}": _in_hdf5(path, group, name, depth) for name in group}
+
+
+def _cell(path: Path, dataset: h5py.Dataset, depth: int) -> dict[str, StoredArray]:
+    """MATLAB keeps the entries of all cells in the group #refs#, and refers to them."""
+    with _errors(path):
+        hdf5.check_size(dataset, dataset.shape)
+        entries = hdf5.child(dataset.file, "#refs#")
+        # HDF5 finds a referenced object's name by searching the file anew each time.
+        names = {entries.id.links.get_info(name.encode()).u: name for name in entries}
+        places = [h5py.h5o.get_info(dataset.file[each].id).addr for each in dataset[...].flat]
+        found = [_in_hdf5(path, entries, names[place], depth) for place in places]
+        return cell_members(dataset.shape[::-1], found)
 
 
 def _read_hdf5(

@@ -1,6 +1,7 @@
 """From network analyser sweeps to snapshots, by a map of which port feeds which element."""
 
 import itertools
+import logging
 import math
 import re
 import unicodedata
@@ -13,6 +14,7 @@ from hwsync.model.errors import InputError
 from hwsync.model.schema import suggest
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
+from hwsync.recordings.analyser_csv import is_analyser_csv, read_analyser_csv
 from hwsync.recordings.channel_checks import check_frequencies, check_link_sizes, make_snapshot
 from hwsync.recordings.touchstone import read_touchstone
 
@@ -37,7 +39,7 @@ def parse_ports(entries: Sequence[str]) -> dict[str, list[int]]:
 
 
 class Sweeps:
-    """The snapshots in a list of Touchstone files.
+    """The snapshots in a list of Touchstone or CSV files.
 
     Args:
         ports: By aperture, the ports of its elements in order, counted from 1.
@@ -55,9 +57,10 @@ class Sweeps:
         self._paths, self._setup = paths, setup
         self._ports = {_aperture(name, setup): list(listed) for name, listed in ports.items()}
         self._scan = list(dict.fromkeys(_aperture(name, setup) for name in scan))
-        self._swept_hz, first = read_touchstone(paths[0])
+        self._swept_hz, first = _read_sweep(paths[0])
         self._port_count = first.shape[1]
         self._check_map()
+        _check_order(paths)
         self._steps = [setup.element_count(name) // len(self._ports[name]) for name in self._scan]
         if len(paths) % (needed := math.prod(self._steps)):
             raise InputError(
@@ -67,6 +70,7 @@ class Sweeps:
         self._kept = self._swept_hz != 0  # simulators add a point at DC
         self.frequencies_hz = self._swept_hz[self._kept] if self._kept.any() else self._swept_hz
         check_frequencies(self.frequencies_hz, setup, f"{paths[0]}: the sweep")
+        self._measured = ~np.isnan(first).all(axis=0)
         self._pairs = list(itertools.permutations(self._ports, 2))
         check_link_sizes(self._pairs, len(self.frequencies_hz), setup, str(paths[0]))
 
@@ -90,12 +94,14 @@ class Sweeps:
             yield make_snapshot(self.frequencies_hz, channels, str(path))
 
     def _read(self, path: Path) -> np.ndarray:
-        swept_hz, s = read_touchstone(path)
+        swept_hz, s = _read_sweep(path)
         same_shape = s.shape[:2] == (len(self._swept_hz), self._port_count)
         if not (same_shape and np.allclose(swept_hz, self._swept_hz, rtol=1e-9, atol=0)):
             raise InputError(
                 f"{path} has other frequencies or ports than {self._paths[0]}. Import it by itself."
             )
+        if self._scan and (np.isnan(s).all(axis=0) == self._measured).any():
+            raise InputError(f"{path} has other traces than {self._paths[0]}. Export them alike.")
         return s[self._kept]
 
     def _check_map(self) -> None:
@@ -103,10 +109,12 @@ class Sweeps:
         if self._port_count == 1:
             raise InputError(f"{path} has one port, so only a reflection. A link takes two ports.")
         if len(self._ports) < 2 or not set(self._scan) <= set(self._ports):
+            several = len(self._paths) > 1
             first, second = [*self._setup.apertures, "NAME"][:2]
             raise InputError(
                 f"{path} has {self._port_count} ports. Say which ones belong to each aperture, "
                 f"for two or more, as in --ports {first}=1 --ports {second}=2."
+                + (" Add --scan if the files step through an array's elements." * several)
             )
         used = [port for listed in self._ports.values() for port in listed]
         for port in used:
@@ -122,6 +130,26 @@ class Sweeps:
                     f"--ports gives {name} {len(listed)} ports for its {count} elements. Give one "
                     f"for each, or add --scan {name} if the files step through them evenly."
                 )
+
+
+def _read_sweep(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    return read_analyser_csv(path) if is_analyser_csv(path) else read_touchstone(path)
+
+
+def _check_order(paths: Sequence[Path]) -> None:
+    """Shells put 10 before 2, which would shuffle elements or snapshots."""
+    names = list(map(str, paths))
+    numbers = [list(map(int, re.findall(r"\d+", name))) for name in names]
+    if len({re.sub(r"\d+", "", name) for name in names}) > 1:
+        return
+    for (name, number), (following, later) in itertools.pairwise(zip(names, numbers, strict=True)):
+        if number > later and len(name) > len(following) and numbers != sorted(numbers)[::-1]:
+            logging.getLogger(__name__).warning(
+                "%s comes before %s. The files count in the order given: if a wildcard sorted "
+                "them, number them with leading zeros.",
+                *(name, following),
+            )
+            return
 
 
 def _aperture(name: str, setup: Setup) -> str:

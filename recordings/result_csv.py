@@ -44,10 +44,16 @@ class ResultCsvWriter:
     def append(self, estimate: SnapshotEstimate, index: int | None = None) -> None:
         """Add the rows of the snapshot numbered `index`, by default the next."""
         index = self._count if index is None else index
-        for name, aperture in estimate.apertures.items():
-            cells = [index, estimate.time_s, name, aperture.status, *_numbers(aperture)]
-            self._rows.writerow(map(_cell, [*cells, aperture.reason]))
+        self._rows.writerows(map(_cell, row) for row in csv_rows(estimate, index))
         self._count += 1
+
+
+def csv_rows(estimate: SnapshotEstimate, index: int) -> list[list[str | float | None]]:
+    """The values under COLUMNS, for each aperture of the snapshot numbered `index`."""
+    return [
+        [index, estimate.time_s, name, aperture.status, *_numbers(aperture), aperture.reason]
+        for name, aperture in estimate.apertures.items()
+    ]
 
 
 def _numbers(aperture: ApertureEstimate) -> list[float | None]:

@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 FOLDERS = {"hwsync": "hwsync"} | {
     name: f"hwsync/{name}" for name in ("calibration", "drivers", "estimator", "recordings")
 }
-EXTRAS = ("adi", "iio", "SoapySDR", "sigmf", "skrf", "dask", "distributed")
+EXTRAS = ("adi", "iio", "SoapySDR", "sigmf", "skrf", "dask", "distributed", "pandas", "xarray")
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Generator, Iterator
 from typing import Any, TypeVar, cast
 
 from hwsync.model.errors import HwsyncError
+from hwsync.model.input_file import expand_home
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -92,5 +93,5 @@ def _expanded(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_expanded(each) for each in value]
     if isinstance(value, str | os.PathLike) and str(os.fspath(value)).startswith("~"):
-        return os.path.expanduser(value)  # noqa: PTH111 (Path's raises for an unknown user)
+        return expand_home(value)
     return value

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from hwsync.api.progress import Progress, no_progress
-from hwsync.api.results import truth_or_nothing
+from hwsync.api.results import truth_or_nothing, warn_unless_hdf5
 from hwsync.api.setups import SetupLike, for_capture, setup_files
 from hwsync.calibration.apply import Calibrator
 from hwsync.calibration.solve import solve_chains
@@ -77,6 +77,7 @@ def calibrate(
             if not len(writer):
                 raise InputError(f"{raw} holds no readable snapshot. Capture again.")
     _report_invalid(invalid)
+    warn_unless_hdf5(output)
     return Path(output)
 
 

@@ -6,13 +6,13 @@ from collections.abc import Generator, Iterator
 from os import PathLike
 from typing import Literal
 
+from hwsync.api.estimates import Estimates
 from hwsync.api.methods import Method, Numbered
 from hwsync.api.progress import Progress, no_progress
 from hwsync.api.results import Result, result_store
 from hwsync.api.setups import SetupLike
 from hwsync.api.sources import Channels, Source, open_source
 from hwsync.model.geometry import State
-from hwsync.model.results import SnapshotEstimate
 
 
 def estimate(
@@ -33,14 +33,14 @@ def estimate(
     scheduler: str | None = None,
     force: bool = False,
     progress: Progress = no_progress,
-) -> list[SnapshotEstimate]:
+) -> Estimates:
     """Estimate every unknown position, orientation and clock offset in channel snapshots.
 
     Args:
         snapshots: A file from `calibrate` or `import_channels`; or a mapping of
             `frequencies_hz`, optionally `time_s`, and for each link a complex array RX_from_TX
             with axes (snapshot, frequency, rx element, tx element), the first optional.
-        output: Where to store the results too: .csv, .json, or else HDF5.
+        output: Where to store the results too: .csv, .json, .npz, .mat, or else HDF5.
         setup: A path, a `Setup` or a dictionary. A mapping needs it; for a file it replaces the
             stored one, as with a corrected survey or prior.
         select: The snapshots to estimate, as in `slice(0, 100, 10)`.
@@ -60,10 +60,9 @@ def estimate(
         and comes back "undetermined".
     """
     chosen = Method(method, seed, particles, iterations, track, static, coherent, beliefs)
-    results = stream_results(
-        snapshots, output, chosen, jobs, scheduler, force, progress, setup=setup, select=select
-    )
-    return [result.estimate for result in results]
+    with open_source(snapshots, setup, select) as source:
+        results = _results(source, output, chosen, jobs, scheduler, force, progress)
+        return Estimates(source.setup, results)
 
 
 def stream_results(
@@ -79,8 +78,20 @@ def stream_results(
     select: slice | None = None,
 ) -> Generator[Result, None, None]:
     """As `estimate`, in constant memory. `output` appears when the last result has been taken."""
+    with open_source(snapshots, setup, select) as source:
+        yield from _results(source, output, method, jobs, scheduler, force, progress)
+
+
+def _results(
+    source: Source,
+    output: str | PathLike[str] | None,
+    method: Method,
+    jobs: int,
+    scheduler: str | None,
+    force: bool,
+    progress: Progress,
+) -> Generator[Result, None, None]:
     with contextlib.ExitStack() as resources:
-        source = resources.enter_context(open_source(snapshots, setup, select))
         provenance = {"source": source.name, "method": dataclasses.asdict(method)}
         store = resources.enter_context(
             result_store(output, source.setup, provenance, force, inputs=source.files)

@@ -1,4 +1,4 @@
-"""Handing results and raw captures to other programs."""
+"""Handing results, channels and raw captures to other programs."""
 
 import functools
 import logging
@@ -9,21 +9,27 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hwsync.api.progress import Progress, no_progress
+from hwsync.api.results import Result, result_store
 from hwsync.model.errors import InputError
-from hwsync.recordings import samples_file, sigmf_out
+from hwsync.recordings import array_file, samples_file, sigmf_out
 from hwsync.recordings.container import HOLDS, kind_of, open_whole
+from hwsync.recordings.link_facts import link_row
 from hwsync.recordings.output import PathName
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.reader import DamagedSnapshot, Reader
-from hwsync.recordings.result_csv import ResultCsvWriter
 from hwsync.recordings.result_file import ResultReader
-from hwsync.recordings.result_json import ResultJsonWriter
 from hwsync.recordings.sigmf_raw import write_raw
+from hwsync.recordings.snapshot_file import SnapshotReader
 
 Part = TypeVar("Part")
 log = logging.getLogger(__name__)
 
-_SUFFIXES = {"results": (".csv", ".json"), "raw": sigmf_out.SUFFIXES, "samples": sigmf_out.SUFFIXES}
+_SUFFIXES = {
+    "results": (".csv", ".json", *array_file.SUFFIXES),
+    "snapshots": array_file.SUFFIXES,
+    "raw": sigmf_out.SUFFIXES,
+    "samples": sigmf_out.SUFFIXES,
+}
 
 
 def export(
@@ -34,8 +40,10 @@ def export(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> Path:
-    """Write results as CSV or JSON, or a raw capture as SigMF, as the name of `output` says.
+    """Write a file in the format that the name of `output` says.
 
+    Results go to .csv, .json, .npz or .mat; channels, with their whole delay and as
+    `import_channels` reads them, to .npz or .mat; a raw capture to SigMF.
     NAME.sigmf gives an archive; NAME.sigmf-meta gives that file and NAME.sigmf-data. A damaged
     snapshot is left out, with a logged warning.
 
@@ -50,18 +58,31 @@ def export(
     if kind not in _SUFFIXES:
         raise InputError(
             f"{source} holds {HOLDS[kind]}, which any HDF5 library reads as it is. Export takes "
-            "a raw capture, or the results that `hwsync estimate -o results.h5` stores."
+            "a raw capture, channel snapshots, or the "
+            "results that `hwsync estimate -o results.h5` stores."
         )
     if target.suffix.lower() not in _SUFFIXES[kind]:
         raise InputError(
             f"{source} holds {HOLDS[kind]}, so end the output's name in "
-            f"{' or '.join(_SUFFIXES[kind][:2])}."
+            f"{' or '.join(_SUFFIXES[kind][: 4 if kind == 'results' else 2])}."
+            + " For poses, run `hwsync estimate` on it."
+            * (kind == "snapshots")
         )
     if kind == "results":
-        writer = ResultCsvWriter if target.suffix.lower() == ".csv" else ResultJsonWriter
-        with ResultReader(source) as results, writer(target, force=force, inputs=[source]) as out:
+        with (
+            ResultReader(source) as results,
+            result_store(target, results.setup, {}, force, [Path(source)]) as store,
+        ):
             for estimate, index in _intact(results, results.source_index, snapshots, progress):
-                out.append(estimate, index)
+                store(Result(index, estimate, {}))
+    elif kind == "snapshots":
+        with (
+            SnapshotReader(source) as channels,
+            array_file.array_file(target, force=force, inputs=[source]) as arrays,
+        ):
+            arrays.whole["frequencies_hz"] = channels.frequencies_hz
+            for snapshot, _ in _intact(channels, int, snapshots, progress):
+                arrays.append(link_row(snapshot, channels.setup.carrier_hz))
     elif kind == "raw":
         with RawReader(source) as raw:
             content = functools.partial(

@@ -2,6 +2,7 @@
 
 import collections
 import datetime
+import logging
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hwsync.api.progress import Progress, no_progress
+from hwsync.model.plan_checks import outside_prior
 from hwsync.model.setup import Setup
 from hwsync.recordings import hdf5, samples_file
 from hwsync.recordings.antenna_files import load_setup
@@ -68,9 +70,10 @@ def info(path: PathName, *, progress: Progress = no_progress) -> FileInfo:
         InputError: The file is foreign or truncated, or is damaged where all of it is affected.
     """
     if Path(path).suffix.lower() == ".toml":
-        return FileInfo(
-            Path(path), "setup", summary={"holds": "a setup"} | _setup(load_setup(path))
-        )
+        setup = load_setup(path)
+        for sentence in outside_prior(setup):
+            logging.getLogger(__name__).warning("%s", sentence)
+        return FileInfo(Path(path), "setup", summary={"holds": "a setup"} | _setup(setup))
     kind = kind_of(path)
     with open_whole(path) as root:
         version = hdf5.attribute(root, "format_version")
@@ -139,7 +142,8 @@ def _contents(reader: Reader[Any], damaged: dict[int, str], progress: Progress) 
         progress(index + 1, len(reader))
 
     span = "" if first_s is None or last_s is None else f", over {last_s - first_s:.6g} s"
-    lines = {"snapshots": f"{len(reader)}{span}{', with simulator truth' if has_truth else ''}"}
+    truths = ", with true poses" if reader.provenance.get("truth") else ", with simulator truth"
+    lines = {"snapshots": f"{len(reader)}{span}{truths * has_truth}"}
     label = {"raw": "receptions", "snapshots": "links", "results": "estimates"}[reader.kind]
     lines[label] = ", ".join(f"{count} {word}" for word, count in tally.most_common()) or "none"
     if isinstance(reader, SnapshotReader) and len(reader):

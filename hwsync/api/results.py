@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
+from hwsync.recordings import array_file
 from hwsync.recordings.output import PathName
 from hwsync.recordings.reader import DamagedSnapshot, Reader
+from hwsync.recordings.result_arrays import result_row
 from hwsync.recordings.result_csv import ResultCsvWriter
 from hwsync.recordings.result_file import ResultWriter
 from hwsync.recordings.result_json import ResultJsonWriter
@@ -21,6 +25,8 @@ _TEXT_WRITERS: dict[str, type[ResultCsvWriter | ResultJsonWriter]] = {
     ".csv": ResultCsvWriter,
     ".json": ResultJsonWriter,
 }
+_OTHER_FORMATS = {".mat", ".npz", ".npy", ".csv", ".tsv", ".txt", ".json", ".jsonl", ".toml"}
+_OTHER_FORMATS |= {".xls", ".xlsx", ".parquet", ".pkl", ".html", ".sigmf", ".yaml", ".xml"}
 
 _log = logging.getLogger(__name__)
 
@@ -57,6 +63,15 @@ def announce(reader: Reader) -> None:
         _log.warning("%s", reader.notice)
 
 
+def warn_unless_hdf5(output: PathName) -> None:
+    """Say so if an HDF5 file has got a name that promises another format."""
+    if (suffix := Path(output).suffix.lower()) in _OTHER_FORMATS:
+        _log.warning(
+            "%s is an HDF5 file, despite its %s. `hwsync export` writes other formats from it.",
+            *(output, suffix),
+        )
+
+
 def truth_or_nothing(reader: Reader, index: int) -> dict[str, State]:
     """The truth of a snapshot. Damage to it costs only the errors in the table."""
     try:
@@ -79,6 +94,14 @@ def result_store(
     elif writer := _TEXT_WRITERS.get(Path(output).suffix.lower()):
         with writer(output, force=force, inputs=inputs) as text:
             yield lambda result: text.append(result.estimate, result.index)
+    elif Path(output).suffix.lower() in array_file.SUFFIXES:
+        names = list(setup.apertures)
+        with array_file.array_file(output, force=force, inputs=inputs) as arrays:
+            arrays.whole["apertures"] = np.array(names)
+            yield lambda result: arrays.append(
+                {"snapshot": result.index} | result_row(result.estimate, names)
+            )
     else:
+        warn_unless_hdf5(output)
         with ResultWriter(output, setup, force=force, inputs=inputs, provenance=provenance) as file:
             yield lambda result: file.append(result.estimate, result.truth, result.index)

@@ -16,6 +16,7 @@ from hwsync.model.geometry import State
 from hwsync.model.setup import Setup
 from hwsync.recordings.channel_arrays import AXES, ChannelArrays
 from hwsync.recordings.memory_arrays import SOURCE, memory_arrays
+from hwsync.recordings.outlying_bins import surveyed
 from hwsync.recordings.reader import DamagedSnapshot
 from hwsync.recordings.snapshot_file import SnapshotReader
 
@@ -53,7 +54,7 @@ def open_source(
             raise InputError("Channels in memory need their apertures. Give --setup too.")
         arrays = arrays_in_memory(channels, chosen := as_setup(setup))
         indices = selected(len(arrays), select, SOURCE)
-        numbered = zip(indices, arrays.snapshots(indices), strict=True)
+        numbered = zip(indices, surveyed(arrays.snapshots(indices), SOURCE), strict=True)
         yield Source("memory", setup_files(setup), chosen, indices, numbered, lambda index: {})
         return
     with SnapshotReader(channels) as reader:

@@ -10,6 +10,8 @@ from hwsync.api.setups import SetupLike, as_setup
 from hwsync.api.sources import arrays_in_memory
 from hwsync.model.errors import InputError
 from hwsync.model.results import SnapshotEstimate
+from hwsync.recordings.memory_arrays import SOURCE
+from hwsync.recordings.outlying_bins import surveyed
 
 
 class Estimator:
@@ -54,7 +56,8 @@ class Estimator:
                 f"The channels hold {len(arrays)} snapshots, and update takes one. Hand them over "
                 "in turn, or all at once to hwsync.estimate."
             )
-        self._waiting.extend((self._count, snapshot) for snapshot in arrays)
+        [snapshot] = arrays if self._count else surveyed(arrays, SOURCE)
+        self._waiting.append((self._count, snapshot))
         try:
             found = next(self._estimates)
         except BaseException:

@@ -15,7 +15,7 @@ from hwsync.cli.pipe import outliving_the_reader
 @click.command("estimate")
 @click.argument("snapshots", type=options.PATH)
 @options.as_json
-@options.output("RESULTS", "Store the results too: .h5, .csv or .json.", default=None)
+@options.output("RESULTS", "Store the results too: .h5, .csv, .json, .npz or .mat.", default=None)
 @options.force
 @click.option(
     "--setup",

@@ -1,6 +1,5 @@
 """`hwsync export`."""
 
-import re
 from pathlib import Path
 
 import click
@@ -8,29 +7,27 @@ import click
 from hwsync.cli import options, terminal
 
 
-def _range(context: click.Context, parameter: click.Parameter, text: str) -> slice:
-    if not (ends := re.fullmatch(r"(-?\d{1,18})?:(-?\d{1,18})?", text)):
-        raise click.BadParameter("give it as in 0:100, 100: or :100.")
-    return slice(*(end and int(end) for end in ends.groups()))
-
-
 @click.command("export")
 @click.argument("source", metavar="FILE", type=options.PATH)
-@options.output("OUTPUT", "Ends in .csv or .json for results; .sigmf or .sigmf-meta for raw.")
+@options.output("OUTPUT", "Its ending gives the format.")
 @click.option(
     "--snapshots",
-    metavar="START:STOP",
+    metavar="START:STOP[:STEP]",
     default=":",
-    callback=_range,
+    callback=options.snapshot_range,
     help="Only these snapshots, counted from 0 and without STOP.",
 )
 @options.force
 def command(source: Path, output: Path, snapshots: slice, force: bool) -> None:
-    """Write results as CSV or JSON, or a raw capture as SigMF.
+    """Write results, channels or raw IQ for other programs.
+
+    Results go to .csv, .json, .npz or .mat; channels to .npz or .mat; a raw capture to .sigmf or
+    .sigmf-meta.
 
     \b
     Examples:
       hwsync export results.h5 -o poses.csv
+      hwsync export snapshots.h5 -o channels.mat
       hwsync export raw.h5 -o capture.sigmf
       hwsync export raw.h5 --snapshots 0:10 -o first.sigmf-meta
     """

@@ -1,9 +1,11 @@
 """Opening the files that users name, and decoding text however their editor saved it."""
 
 import codecs
+import contextlib
 import io
 import os
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 from hwsync.model.errors import InputError
@@ -15,17 +17,27 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Windows' code pages, Western first, then those of DOS, the classic Mac and older Unix.
+CODE_PAGES = (
+    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
+    *("cp437", "cp850", "cp866", "mac_roman", "koi8_r", "iso8859_2", "iso8859_15", "euc_jp"),
+)
+
+
+def expand_home(path: str | os.PathLike[str]) -> Path:
+    """The path with a leading ~ as the home folder. That of an unknown user stays as it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own method would raise)
 
 
 def open_input(path: str | os.PathLike[str], *, allow_pipe: bool = False) -> io.FileIO:
     """Open a file for unbuffered reading, or raise InputError."""
     try:
-        mode = Path(path).stat().st_mode
+        mode = expand_home(path).stat().st_mode
         if stat.S_ISDIR(mode):
             raise InputError(f"{path} is a folder. Name a file in it.")
         if not (stat.S_ISREG(mode) or (allow_pipe and stat.S_ISFIFO(mode))):
             raise InputError(f"{path} is not a regular file. Save the data to one first.")
-        return io.FileIO(path)
+        return io.FileIO(expand_home(path))
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the name and the folder.") from None
     except OSError as error:
@@ -63,6 +75,16 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
 def undecoded(text: str) -> bool:
     """Whether `read_text` left bytes of a legacy code page in this part of its text."""
     return any("\udc80" <= character <= "\udcff" for character in text)
+
+
+def readings(text: str) -> Iterator[str]:
+    """What a part of `read_text`'s text may say: itself, or its bytes in each code page."""
+    if not undecoded(text):
+        yield text
+        return
+    for page in CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            yield text.encode("utf-8", "surrogateescape").decode(page)
 
 
 def _encoding(start: bytes) -> str:

@@ -4,17 +4,19 @@ import difflib
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 from pydantic_core import PydanticCustomError
 
+from hwsync.model.html_table import table_html
+from hwsync.model.input_file import expand_home
 from hwsync.model.limits import MAX_CLOCK_OFFSET_S, MAX_DISTANCE_M
 
 
 def _beside_setup(path: str, info: ValidationInfo) -> str:
     folder = (info.context or {}).get("folder")
-    return str(Path(folder, Path(path).expanduser())) if folder else path
+    return str(Path(folder, expand_home(path))) if folder else path
 
 
 Vector = tuple[float, float, float]
@@ -31,6 +33,28 @@ class Table(BaseModel):
     """A TOML table that refuses unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    if not TYPE_CHECKING:  # a type checker goes by the fields
+
+        def __init__(self, /, **table):
+            """Built in code, a table gets the checks and messages that it gets in a file."""
+            kind = type(self)
+            if not table or not kind.__module__.startswith("hwsync.model."):
+                super().__init__(**table)  # a default, or a driver's options
+                return
+            from hwsync.model.shorthands import expand_shorthands
+            from hwsync.model.table_faults import as_parsed, explained, refuse_booleans
+
+            table = expand_shorthands(as_parsed(table), kind.__name__, Path.cwd())
+            with explained(kind.__name__, (), kind.model_fields):
+                super().__init__(**table)
+            refuse_booleans(table, self, kind.__name__, ())
+
+        # Or pydantic would build inner tables through it, and lose the place of a fault.
+        __init__.__pydantic_base_init__ = True
+
+    def _repr_html_(self) -> str:
+        return table_html(self.model_dump(exclude_defaults=True, by_alias=True))
 
     @model_validator(mode="before")
     @classmethod

@@ -9,13 +9,8 @@ from collections.abc import Collection
 from typing import Any
 
 from hwsync.model.errors import InputError
-from hwsync.model.input_file import undecoded
+from hwsync.model.input_file import CODE_PAGES, undecoded
 
-# Windows' code pages, Western first, then those of DOS, the classic Mac and older Unix.
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
-    *("cp437", "cp850", "cp866", "mac_roman", "koi8_r", "iso8859_2", "iso8859_15", "euc_jp"),
-)
 _DECLARATION = re.compile(r"\A(?:.*\n)?[ \t]*#.*?coding[:=][ \t]*([-\w]+)", re.ASCII)
 _FENCE = re.compile(r"^```(toml)?[ \t]*$", re.MULTILINE)  # copied along from a page of Markdown
 _STRING_OR_COMMENT = (
@@ -90,7 +85,7 @@ def _decode_legacy(text: str, source: str, link_names: Collection[str]) -> str:
         return text.encode("utf-8", "replace").decode()
 
     links = unicodedata.normalize("NFC", "\n".join(link_names))
-    for page in _CODE_PAGES:
+    for page in CODE_PAGES:
         with contextlib.suppress(UnicodeError):
             words = _foreign_words(data.decode(page))
             if words and all(unicodedata.normalize("NFC", word) in links for word in words):

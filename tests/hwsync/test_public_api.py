@@ -13,6 +13,10 @@ import hwsync
 STEPS = {
     "init": "output",
     "load_setup": "path",
+    "change_setup": "setup changes",
+    "save_setup": "setup output",
+    "open_dataset": "path",
+    "load_results": "path",
     "doctor": "setup",
     "capture": "setup output",
     "solve_calibration": "raw output",
@@ -30,7 +34,7 @@ STEPS = {
 }
 TYPES = {"Setup", "SnapshotEstimate", "ApertureEstimate"}
 TYPES |= {"Accuracy", "Beam", "Bound", "Check", "FileInfo"}
-TYPES |= {"Alternative", "Belief", "Calibration", "Estimator", "Iteration", "LinkFit"}
+TYPES |= {"Alternative", "Belief", "Calibration", "Estimates", "Estimator", "Iteration", "LinkFit"}
 ERRORS = {"HwsyncError", "InputError", "DeviceError", "StorageError"}
 
 
