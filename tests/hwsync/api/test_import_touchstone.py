@@ -105,7 +105,9 @@ def test_public_files_read_as_scikit_rf_reads_them(tmp_path, shared_data):
     assert len(paths) >= 13
     for path in paths:
         network = skrf.Network(path)
-        assert_same(read_touchstone(path), (network.f, network.s))
+        frequencies_hz, s = read_touchstone(path)
+        assert_same(frequencies_hz, network.f)
+        np.testing.assert_allclose(s, network.s, rtol=1e-14)  # one is converted from H
         rest = list(range(2, network.nports + 1))
         elements = {"A": 1, "B": max(1, len(rest))}
         apertures = {
@@ -117,5 +119,5 @@ def test_public_files_read_as_scikit_rf_reads_them(tmp_path, shared_data):
             with pytest.raises(InputError, match="sweep runs from" if rest else "one port"):
                 import_channels(path, setup, **arguments)
         else:
-            expected = {"A": network.s[:, :1, 1:], "B": network.s[:, 1:, :1]}
+            expected = {"A": s[:, :1, 1:], "B": s[:, 1:, :1]}
             assert_same(links_in(import_channels(path, setup, **arguments)), [expected])
