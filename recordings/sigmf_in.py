@@ -1,7 +1,9 @@
 """Reading a SigMF recording, as a pair of files or as an archive."""
 
+import bisect
 import contextlib
 import hashlib
+import io
 import json
 import lzma
 import math
@@ -9,7 +11,6 @@ import re
 import shutil
 import tarfile
 import tempfile
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -22,8 +23,7 @@ from hwsync.model.errors import InputError
 from hwsync.model.input_file import open_input, read_text, undecoded
 from hwsync.model.limits import MAX_ELEMENTS, MAX_TEXT_BYTES
 from hwsync.recordings import hdf5
-from hwsync.recordings.extras import import_extra
-from hwsync.recordings.output import PathName
+from hwsync.recordings.output import PathName, expanded
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 _NAME = re.compile(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$", re.IGNORECASE)
@@ -40,13 +40,12 @@ class Recording:
 
     Attributes:
         shape: (sample, channel).
+        first_index: The index that the metadata give the first sample: `core:offset`.
         files: The files that hold it.
     """
 
     def __init__(self, meta_path: Path, name: Path) -> None:
         self._name = name
-        sigmf = import_extra("sigmf", "sigmf")
-        self._errors = (*hdf5.MALFORMED, ArithmeticError, sigmf.error.SigMFError)
         text = read_text(meta_path, MAX_TEXT_BYTES)
         with self.errors():
             if undecoded(text):  # JSON is UTF-8, and nothing of ours is read from its free text
@@ -54,27 +53,66 @@ class Recording:
             self.metadata: dict[str, Any] = json.loads(text)
             self._check_usable(self.metadata["global"])
             data_path = self._checked_data(meta_path)
-            self._file = sigmf.SigMFFile(self.metadata, data_path, skip_checksum=True)
-            self.shape = (int(self._file.sample_count), int(self._file.num_channels))
+            self._lay_out(data_path.stat().st_size)
         self.files = (meta_path, data_path)
 
     def read(self, start: int, count: int) -> np.ndarray:
-        """Complex64 samples at full scale 1, shape (sample, channel)."""
-        with self.errors():
-            if not 0 <= start <= start + count <= self.shape[0]:
-                raise ValueError(f"samples {start} to {start + count} lie beyond its data")
-            samples = self._file.read_samples(start, count) if count else np.empty(0, np.complex64)
-            return samples.reshape(count, self.shape[1])
+        """Complex64 samples at full scale 1, shape (sample, channel). The file's first is 0."""
+        with self.errors(), io.BufferedReader(open_input(self.files[1])) as file:
+            stop = start + count
+            if not 0 <= start <= stop <= self.shape[0]:
+                raise ValueError(f"samples {start} to {stop} lie beyond its data")
+            data = bytearray()
+            while start < stop:
+                run = bisect.bisect_right(self._run_starts, start) - 1
+                end = min(stop, self._run_starts[run + 1])
+                file.seek(self._skipped_bytes[run] + start * self._sample_bytes)
+                data += file.read((end - start) * self._sample_bytes)
+                start = end
+            parts = np.frombuffer(data, self._dtype).astype(np.float32)
+            if self._dtype.kind != "f":
+                half = 2.0 ** (8 * self._dtype.itemsize - 1)
+                parts = (parts - half * (self._dtype.kind == "u")) / half
+            return parts.view(np.complex64).reshape(count, self.shape[1])
+
+    def _lay_out(self, size: int) -> None:
+        """Find the runs of samples between the headers in a data file of `size` bytes."""
+        fields, captures = self.metadata["global"], self.metadata.get("captures") or []
+        datatype, channels = fields["core:datatype"], _count(fields, "core:num_channels", 1)
+        bits, _, order = datatype[2:].partition("_")
+        self._dtype = np.dtype(f"{'>' if order == 'be' else '<'}{datatype[1]}{int(bits) // 8}")
+        self._sample_bytes = 2 * self._dtype.itemsize * channels
+        self.first_index = _count(fields, "core:offset")
+        starts = [_count(capture, "core:sample_start") for capture in captures]
+        # Indices are absolute, but some programs count captures from the start of the file.
+        origin = self.first_index if min(starts, default=0) >= self.first_index else 0
+        self._run_starts, self._skipped_bytes = [0], [0]
+        for start, capture in zip(starts, captures, strict=True):
+            if header_bytes := _count(capture, "core:header_bytes"):
+                self._run_starts.append(start - origin)
+                self._skipped_bytes.append(self._skipped_bytes[-1] + header_bytes)
+        if self._run_starts != sorted(self._run_starts):
+            raise ValueError("its captures are not in the order of their samples")
+        size -= self._skipped_bytes[-1] + _count(fields, "core:trailing_bytes")
+        total, rest = divmod(size, self._sample_bytes)
+        if total <= 0 or rest:
+            raise ValueError("its data end within a sample" if total > 0 else "it has no samples")
+        ends = [
+            _count(each, "core:sample_start") + _count(each, "core:sample_count") - self.first_index
+            for each in self.metadata.get("annotations") or []
+        ]
+        if (needed := max([self._run_starts[-1], *ends])) > total:
+            raise ValueError(f"it has {total:,} samples, and its metadata speak of {needed:,}")
+        self._run_starts.append(total)
+        self.shape = (total, channels)
 
     @contextlib.contextmanager
     def errors(self) -> Iterator[None]:
-        """Report whatever the metadata, or the library on reading them, makes go wrong."""
+        """Report whatever the metadata make go wrong."""
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                warnings.filterwarnings("error", "Data source")  # it is too short
+            with np.errstate(over="ignore", invalid="ignore"):
                 yield
-        except (*self._errors, UserWarning) as error:
+        except (*hdf5.MALFORMED, ArithmeticError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else hdf5.describe(error)
             raise InputError(
                 f"{self._name} is truncated or not valid SigMF ({cause[:200].rstrip('.')}). "
@@ -90,10 +128,6 @@ class Recording:
             faults.append((f"real-valued samples ({datatype})", "convert them to complex baseband"))
         if not (isinstance(rate_hz, int | float) and 0 < rate_hz < math.inf):
             faults.append(("no sample rate", "give core:sample_rate in its metadata"))
-        if any(
-            capture.get("core:header_bytes") for capture in self.metadata.get("captures", [])[1:]
-        ):
-            faults.append(("headers between its samples", "write it as a plain .sigmf-data file"))
         if faults:
             causes, remedies = (" and ".join(part) for part in zip(*faults, strict=True))
             raise InputError(f"{self._name} has {causes}. To import it, {remedies}.")
@@ -102,9 +136,11 @@ class Recording:
 
     def _checked_data(self, meta_path: Path) -> Path:
         fields = self.metadata["global"]
-        name = fields.get("core:dataset") or meta_path.with_suffix(DATA).name
+        name = fields.get("core:dataset") or _partner(meta_path, DATA).name
         if Path(name).name != name:
             raise ValueError(f"core:dataset {name!r} must name a file beside the metadata")
+        if fields.get("core:metadata_only") and not meta_path.with_name(name).exists():
+            raise InputError(f"{self._name} is metadata only. Get its samples from its source.")
         with open_input(meta_path.with_name(name)) as file:
             expected = fields.get("core:sha512")
             if expected and hashlib.file_digest(file, "sha512").hexdigest() != expected.lower():
@@ -112,14 +148,39 @@ class Recording:
         return meta_path.with_name(name)
 
 
+def _count(fields: dict[str, Any], key: str, default: int = 0) -> int:
+    value = fields.get(key, default)
+    if isinstance(value, str) or value < 0 or value != int(value):
+        raise ValueError(f"{key} is no whole number of 0 or more")
+    return int(value)
+
+
+def with_suffix_alike(path: Path, suffix: str) -> Path:
+    """The name of a pair's other file, in capitals if this one's ending is."""
+    if path.suffix.lower() == suffix:
+        return path
+    return path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
+
+
+def _partner(path: Path, suffix: str) -> Path:
+    """The file beside `path` that has this ending, in whatever case."""
+    if not (alike := with_suffix_alike(path, suffix)).exists():
+        with contextlib.suppress(OSError):
+            for other in sorted(path.parent.iterdir()):
+                if other.stem == path.stem and other.suffix.lower() == suffix:
+                    return other
+    return alike
+
+
 @contextlib.contextmanager
 def open_sigmf(path: Path, scratch_folder: Path) -> Iterator[Recording]:
     """The recording that either of its two files, or its archive, names."""
+    path, scratch_folder = expanded(path), expanded(scratch_folder)
     suffix = path.suffix.lower()
     if suffix == ".sigmf-collection":
         raise InputError(f"{path} is a collection. Import each of its recordings by itself.")
     if suffix in (META, DATA):
-        yield Recording(path if suffix == META else path.with_suffix(META), path)
+        yield Recording(_partner(path, META), path)
         return
     with tempfile.TemporaryDirectory(prefix=".unpacking-", dir=scratch_folder) as folder:
         yield Recording(_unpack(path, Path(folder)), path)
@@ -139,7 +200,7 @@ def _unpack(path: Path, folder: Path) -> Path:
                 f"{path} is truncated or not a SigMF archive. Copy it again from its source."
             ) from error
     # Archives made on a Mac carry a "._" twin of each file.
-    found = [meta for meta in folder.glob(f"*{META}") if not meta.name.startswith("._")]
+    found = [p for p in folder.iterdir() if p.suffix.lower() == META and p.name[:2] != "._"]
     if len(found) != 1:
         raise InputError(f"{path} holds {len(found)} recordings. Unpack it, and import one.")
     return found[0]

@@ -16,7 +16,7 @@ from hwsync.model.errors import InputError
 from hwsync.model.limits import MAX_TEXT_BYTES
 from hwsync.recordings.extras import import_extra
 from hwsync.recordings.output import PathName, safe_output
-from hwsync.recordings.sigmf_in import DATA, META
+from hwsync.recordings.sigmf_in import DATA, META, with_suffix_alike
 
 SUFFIXES = (".sigmf", META, DATA)
 
@@ -62,8 +62,8 @@ def _files(
     if path.suffix.lower() != ".sigmf":
         # The metadata take their name last, so they never stand without their samples.
         with (
-            safe_output(path.with_suffix(META), force=force, inputs=inputs) as meta_path,
-            safe_output(path.with_suffix(DATA), force=force, inputs=inputs) as data_path,
+            safe_output(with_suffix_alike(path, META), force=force, inputs=inputs) as meta_path,
+            safe_output(with_suffix_alike(path, DATA), force=force, inputs=inputs) as data_path,
             meta_path.open("wb") as meta_file,
             data_path.open("wb") as data_file,
         ):

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hwsync.model.errors import StorageError
-from hwsync.recordings.output import storage_errors
+from hwsync.recordings.output import expanded, storage_errors
 
 _MAPPED_BYTES = 2**22
 
@@ -36,8 +36,8 @@ class Scratch:
     """A nameless file for arrays that their own file gives only from start to end."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._folder = expanded(folder)
+        self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
 
     def close(self) -> None:
         """Give the space back."""
