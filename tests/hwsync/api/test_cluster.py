@@ -1,6 +1,8 @@
 """A real Dask scheduler and real worker processes, on loopback."""
 
 import contextlib
+import json
+import logging
 import socket
 import subprocess
 import sys
@@ -20,6 +22,22 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 @contextlib.contextmanager
+def dask_process(program, *arguments, **options):
+    command = [sys.executable, "-m", f"distributed.cli.{program}", *arguments, "--no-dashboard"]
+    command += [f"--{key.replace('_', '-')}={value}" for key, value in LOOPBACK.items()]
+    with subprocess.Popen(command, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def worker_of(address, name, **options):
+    arguments = [address, "--no-nanny", "--nthreads=1", f"--name={name}"]
+    return dask_process("dask_worker", *arguments, **options)
+
+
+@contextlib.contextmanager
 def scheduler_with(workers):
     """Yields the cluster and its worker processes. Nothing restarts one that dies."""
     with contextlib.ExitStack() as resources:
@@ -28,15 +46,10 @@ def scheduler_with(workers):
                 n_workers=0, protocol="tcp", scheduler_kwargs={"dashboard": False}, **LOOPBACK
             )
         )
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
-        command += ["--no-nanny", "--no-dashboard", "--nthreads=1"]
-        command += [f"--{key.replace('_', '-')}={value}" for key, value in LOOPBACK.items()]
-        processes = []
-        for name in range(workers):
-            processes.append(
-                resources.enter_context(subprocess.Popen([*command, f"--name={name}"]))
-            )
-            resources.callback(processes[-1].kill)
+        processes = [
+            resources.enter_context(worker_of(local.scheduler_address, name))
+            for name in range(workers)
+        ]
         with Client(local, set_as_default=False) as client:
             client.wait_for_workers(workers, timeout=120)
         yield local, processes
@@ -71,6 +84,60 @@ def test_two_workers_one_killed_midway_give_the_serial_result(tmp_path, monkeypa
 
     serial = estimate(snapshots, seed=4)
     assert list(map(estimate_to_json, spread)) == list(map(estimate_to_json, serial))
+
+
+def test_losing_the_last_worker_is_said_and_a_late_one_of_another_version_is_refused(
+    tmp_path, caplog
+):
+    (tmp_path / "hwsync").mkdir()
+    (tmp_path / "hwsync/__init__.py").touch()
+    (tmp_path / "hwsync/_version.py").write_text('__version__ = "0.0.1"')
+    with scheduler_with(workers=1) as (local, (first,)), contextlib.ExitStack() as resources:
+
+        def join_when_asked(record):
+            late = worker_of(local.scheduler_address, "late", cwd=tmp_path)
+            return resources.enter_context(late)
+
+        results = ordered_map(time.sleep, [0.05] * 200, scheduler=local.scheduler_address)
+        next(results)
+        logging.getLogger(cluster.__name__).addFilter(join_when_asked)
+        resources.callback(logging.getLogger(cluster.__name__).removeFilter, join_when_asked)
+        first.kill()
+        with pytest.raises(HwsyncError, match=r"has hwsync 0\.0\.1\. Install hwsync"):
+            list(results)
+    assert caplog.text.count("has no worker. Waiting for one") == 1
+
+
+WORK = """
+import sys, time
+from hwsync.api import cluster
+from hwsync.api.parallel import ordered_map
+cluster.CONNECT_TIMEOUT_S = 2
+try:
+    for _ in ordered_map(time.sleep, [0.05] * 2000, scheduler=sys.argv[1]):
+        print(flush=True)
+except cluster.HwsyncError as error:
+    sys.exit(str(error))
+"""
+
+
+def test_a_scheduler_that_is_killed_is_one_message(tmp_path):
+    listing = tmp_path / "scheduler.json"
+    with dask_process("dask_scheduler", "--port=0", f"--scheduler-file={listing}") as scheduler:
+        while not (listing.exists() and listing.read_text().endswith("}")):
+            assert scheduler.poll() is None
+            time.sleep(0.05)
+        address = json.loads(listing.read_text())["address"]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        with (
+            worker_of(address, 0),
+            subprocess.Popen([sys.executable, "-c", WORK, address], **pipes) as client,
+        ):
+            client.stdout.readline()
+            scheduler.kill()
+            errors = client.communicate(timeout=120)[1]
+    said = [line for line in errors.splitlines() if "has no worker" not in line]
+    assert said == [f"Lost the Dask scheduler at {address}. Start it again and repeat the command."]
 
 
 def test_a_scheduler_that_does_not_answer_is_one_message(monkeypatch):
