@@ -2,26 +2,34 @@
 
 import math
 import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import fft
 
 from hwsync.drivers.sim.flaws import Flaws
 from hwsync.drivers.sim.port import LEVEL, Emission, Port
-from hwsync.drivers.sim.scene import Scene, ray_spectrum
+from hwsync.drivers.sim.scene import Scene
+from hwsync.model.built_array import unit_phasors
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
 from hwsync.model.setup import Setup
 from hwsync.model.wiring import pilot_plan
 
+FIRST_SNAPSHOT_ROUND = 3
+"""The key of snapshot 0. Lower keys are for the rounds that prepare a session."""
+
 _CABLE_ADVANTAGE_DB = 25  # over the air's SNR, or over 10 dB if that is lower
-_BLOCK = 4096  # samples within which clock drift moves the signal by a small part of one
+_BLOCK = 4096  # samples, roughly; within them clock drift moves the signal by a small part of one
 _LONGEST_PATH_S = 100e-6
 _LONGEST_PATH_SAMPLES = 2048
 _TAPER = 64  # samples over which a block fades in and out, beyond those it keeps
-_CACHE_BYTES = 2**27
+_CACHE_BYTES, _CACHE_ENTRIES = 2**27, 4096
+
+Kept = TypeVar("Kept")
 
 
 class Medium:
@@ -34,9 +42,8 @@ class Medium:
         self.lock = threading.RLock()
         self.ports = {name: Port(self, name, index) for index, name in enumerate(setup.apertures)}
         self.channels = max(port.wiring.shape[1] for port in self.ports.values())
-        largest = 8 * self.channels**2 * (min(self.plan.period, _BLOCK) + 8 * _TAPER)
-        self._response = lru_cache(max(_CACHE_BYTES // largest, 2))(self._compute_response)
-        self._chains = lru_cache(64)(Flaws.response)
+        self._cache: OrderedDict[Hashable, Any] = OrderedDict()
+        self._cached_bytes = 0
         self.begin_round(0, 0.0)
 
     def port(self, name: str) -> Port:
@@ -46,18 +53,18 @@ class Medium:
         """Jump to a quiet moment. All that is random from here on depends on seed and key alone."""
         with self.lock:
             self.key, self.time_s = key, time_s
+            self.scene.go_to(max(key - FIRST_SNAPSHOT_ROUND, 0))
             for port in self.ports.values():
                 port.emissions.clear()
                 port.rng = self.generator(1, port.index, key)
 
     def generator(self, *keys: int) -> np.random.Generator:
-        return np.random.default_rng([self.scene.simulation.seed, *keys])
+        return self.scene.generator(*keys)
 
     def connect_reference(self, connected: bool) -> None:
         """Put the apertures on the channel of `[reference]`, or back in the room."""
         with self.lock:
             self.scene.reference = (self.setup.reference.kind or "cable") if connected else None
-            self._response.cache_clear()
             for port in self.ports.values():
                 port.emissions.clear()
 
@@ -102,8 +109,9 @@ class Medium:
                 last = min(emission.end - sent + reach, count)
                 if first >= last or abs(emission.tuned_hz - rx.tuned_hz) > rate_hz / 2:
                     continue
-                for at in range(first // _BLOCK * _BLOCK, int(last), _BLOCK):
-                    block = out[:, at : at + _BLOCK]
+                length = math.ceil(count / max(round(count / _BLOCK), 1))
+                for at in range(first // length * length, int(last), length):
+                    block = out[:, at : at + length]
                     block_s = rx.oscillator.time_of(tick + at) - latency_s
                     block += self._render(rx, tx, emission, block_s, reach, block)
 
@@ -137,20 +145,22 @@ class Medium:
         size = fft.next_fast_len(2 * reach + count)
         middle_s = start_s + count / 2 / rate_hz / (1 + rx.oscillator.drift)
         sent, fraction = tx.oscillator.tick_at(middle_s)
+        live = emission.samples.any(axis=1)  # clocks are found with one channel
+        if not live.all():
+            emission = replace(emission, samples=emission.samples[live])
         segment = emission.segment(sent - count // 2 - reach, size)
         fade = np.sin(np.linspace(0, np.pi / 2, _TAPER)) ** 2
         segment[:, :_TAPER] *= fade
         segment[:, -_TAPER:] *= fade[::-1]
 
-        moving = self.scene.moves(rx.name) or self.scene.moves(tx.name)
-        response = self._response(
-            rx, tx, rx.state, emission.state, rx.tuned_hz, size, channels, middle_s * moving
-        )
-        advance = np.exp(2j * np.pi * fft.fftfreq(size) * (fraction - count % 2 / 2))
-        spectrum = (response @ fft.fft(segment).T[..., None])[..., 0].T
-        spectrum = spectrum * advance.astype(np.complex64)
-        heard = fft.ifft(spectrum)[:, reach : reach + count]
-        if stretch := tx.oscillator.drift - rx.oscillator.drift:
+        rx_ports, tx_ports = rx.wiring[rx.state, :channels], tx.wiring[emission.state, live]
+        spectrum = fft.fftshift(fft.fft(segment, overwrite_x=True), axes=1)
+        spectrum = self._carry(rx, rx_ports, tx, tx_ports, middle_s, spectrum)
+        spectrum = fft.ifftshift(spectrum, axes=1)
+        spectrum *= unit_phasors(fft.fftfreq(size) * (fraction - count % 2 / 2))
+        stretch = tx.oscillator.drift - rx.oscillator.drift
+        heard = fft.ifft(spectrum, overwrite_x=not stretch)[:, reach : reach + count]
+        if stretch:
             slope = fft.ifft(spectrum * (2j * np.pi * fft.fftfreq(size)).astype(np.complex64))
             slipped = stretch * (np.arange(count, dtype=np.float32) - count / 2)
             heard += slope[:, reach : reach + count] * slipped
@@ -158,29 +168,55 @@ class Medium:
         knots = np.linspace(0, count, 2 + count // 128)
         times_s = start_s + knots / rate_hz
         phase = tx.phase_at(times_s, emission.tuned_hz, 0) - rx.phase_at(times_s, rx.tuned_hz, 1)
-        return heard * np.exp(1j * np.interp(np.arange(count), knots, phase)).astype(np.complex64)
+        heard *= unit_phasors(np.interp(np.arange(count), knots, phase) / (2 * np.pi))
+        return heard
 
-    def _compute_response(
+    def _carry(
         self,
         rx: Port,
+        rx_ports: np.ndarray,
         tx: Port,
-        rx_state: int,
-        tx_state: int,
-        tuned_hz: float,
-        size: int,
-        channels: int,
+        tx_ports: np.ndarray,
         time_s: float,
+        sent: np.ndarray,
     ) -> np.ndarray:
-        """From connector to connector, shape (tone, rx channel, tx channel), in FFT order."""
-        rx_ports, tx_ports = rx.wiring[rx_state, :channels], tx.wiring[tx_state]
-        delays_s, amplitudes = self.scene.rays(rx.name, tx.name, time_s)
-        step_hz = self.plan.sample_rate_hz / size
-        pairs = np.ix_(rx_ports, tx_ports)
-        air = ray_spectrum(
-            delays_s[pairs], amplitudes[pairs], tuned_hz - size // 2 * step_hz, step_hz, size
+        """A spectrum from connector to connector, shape (channel, tone), on rising tones."""
+        scene, size = self.scene, sent.shape[1]
+        step_hz, detune_hz = self.plan.sample_rate_hz / size, rx.tuned_hz - self.setup.carrier_hz
+        tones_hz = rx.tuned_hz + (np.arange(size) - size // 2) * step_hz
+
+        def chains(flaws: Flaws, ports: np.ndarray) -> np.ndarray:
+            return self._kept(
+                (flaws, ports.tobytes(), size, detune_hz),
+                lambda: _of_ports(flaws, ports).response(size, step_hz, detune_hz).T.copy(),
+            )
+
+        moving = scene.moves(rx.name) or scene.moves(tx.name)
+        moment = (scene.reference, scene.stop, time_s * moving)
+        air = self._kept(
+            (rx, rx_ports.tobytes(), tx, tx_ports.tobytes(), size, detune_hz, moment),
+            lambda: scene.response(rx.name, rx_ports, tx.name, tx_ports, time_s, tones_hz),
         )
-        detune_hz = tuned_hz - self.setup.carrier_hz
-        receive = self._chains(rx.rx_flaws, size, step_hz, detune_hz)[:, rx_ports]
-        transmit = self._chains(tx.tx_flaws, size, step_hz, detune_hz)[:, tx_ports]
-        response = receive[:, :, None] * air * transmit[:, None]
-        return np.ascontiguousarray(fft.ifftshift(response, axes=0))
+        sent *= chains(tx.tx_flaws, tx_ports)
+        heard = air.apply(sent)
+        # Reference channels are cabled to each other, without delay.
+        heard[rx_ports == rx.elements] = sent[tx_ports == tx.elements].sum(axis=0)
+        heard *= chains(rx.rx_flaws, rx_ports)
+        return heard
+
+    def _kept(self, key: Hashable, compute: Callable[[], Kept]) -> Kept:
+        """`compute()`, from a cache that drops what was used longest ago."""
+        if key in self._cache:
+            self._cache.move_to_end(key)
+            return self._cache[key]
+        value = self._cache[key] = compute()
+        self._cached_bytes += self._cache[key].nbytes
+        while self._cached_bytes > _CACHE_BYTES or len(self._cache) > _CACHE_ENTRIES:
+            self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
+        return value
+
+
+def _of_ports(flaws: Flaws, ports: np.ndarray) -> Flaws:
+    return replace(
+        flaws, gain=flaws.gain[ports], delay_s=flaws.delay_s[ports], echo=flaws.echo[ports]
+    )

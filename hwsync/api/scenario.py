@@ -1,27 +1,29 @@
 """Layouts and calibrated channels from a setup's `[simulation]` table, without radios or IQ."""
 
 import itertools
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
 
-from hwsync.estimator import states as st
-from hwsync.estimator.scene import Scene
 from hwsync.model import limits
+from hwsync.model.built_array import Paths, build_array
 from hwsync.model.errors import InputError
-from hwsync.model.geometry import SPEED_OF_LIGHT, State, random_rotations, rotation_from_degrees
-from hwsync.model.rays import trace_rays
-from hwsync.model.setup import Setup
+from hwsync.model.geometry import State, random_rotations, rotation_from_degrees, turned
+from hwsync.model.setup import SURVEY_KEYS, Setup
 from hwsync.model.simulation import Simulation, Truth
 from hwsync.model.snapshot import Link, Snapshot
-from hwsync.recordings.antenna_files import load_setup
+from hwsync.recordings.antenna_files import load_setup, with_antenna_data
 
 _SNR_RANGE_DB = (-100, 200)
 _ORIENTATIONS_TRIED = 64
+_OPEN_CLOCK_S = 50e-9  # how far an open bound lies from zero, or from the other bound
 
 
 class Scenario:
     """A planned layout. What neither the truth nor the aperture gives is drawn from the prior.
+
+    A survey with a standard deviation is drawn about its value.
 
     Attributes:
         drawn: For each aperture with any, the keys whose values are drawn.
@@ -30,12 +32,20 @@ class Scenario:
 
     def __init__(self, setup: Setup | str | PathLike[str]) -> None:
         self._source = "The setup" if isinstance(setup, Setup) else str(setup)
-        setup = setup if isinstance(setup, Setup) else load_setup(setup)
+        setup = with_antenna_data(setup) if isinstance(setup, Setup) else load_setup(setup)
+        self._whole = setup
         self.simulation = setup.simulation or Simulation()
         self.setup = setup.model_copy(update={"simulation": None})
         self.frequencies_hz = setup.pilots.frequencies_hz(setup.carrier_hz)
-        self._scene = Scene.of(self.setup)
-        if not self._scene.unknown.any():
+        unknown = {name: self._unknown(name) for name in setup.apertures}
+        if all("position_m" in keys for keys in unknown.values()):
+            raise InputError(
+                f"{self._source} has no anchor, so nothing fixes the world frame. Fix one aperture "
+                f"as the origin: give [apertures.{next(iter(unknown))}] position_m = [0, 0, 0], "
+                "orientation_deg = [0, 0, 0] and clock_offset_s = 0."
+            )
+        surveyed = any(getattr(it, key) for it in setup.apertures.values() for key in SURVEY_KEYS)
+        if not (surveyed or any(unknown.values())):
             raise InputError(
                 f"{self._source} has nothing to estimate. Move an agent's position_m, "
                 "orientation_deg and clock_offset_s to [simulation.truth.NAME]."
@@ -47,32 +57,32 @@ class Scenario:
 
     def layout(self, rng: np.random.Generator) -> dict[str, State]:
         """The true state of every aperture. A drawn "front" array faces as many peers as it can."""
-        scene, states = self._scene, {}
-        drawn = np.concatenate([scene.draw(number, 1, rng) for number in range(len(scene.names))])
-        for name, state in zip(scene.names, drawn, strict=True):
-            state[st.POSITION] = self._truth(name).position_m or state[st.POSITION]
-        for number, name in enumerate(scene.names):
-            truth, state = self._truth(name), drawn[number]
-            rotation = st.rotation_of(state)
-            if truth.orientation_deg is not None:
-                rotation = rotation_from_degrees(truth.orientation_deg)
-            elif scene.directional[number] and "orientation_deg" in self.drawn.get(name, ()):
-                tried = random_rotations(_ORIENTATIONS_TRIED, rng)
-                ahead = (drawn[:, st.POSITION] - state[st.POSITION]) @ tried[:, :, 0].T > 0
-                rotation = tried[ahead.sum(axis=0).argmax()]
-            clock_s = truth.clock_offset_s
-            clock_s = state[st.CLOCK] / SPEED_OF_LIGHT if clock_s is None else clock_s
-            states[name] = State(state[st.POSITION], rotation, float(clock_s))
+        states = {name: self._draw(name, rng) for name in self.setup.apertures}
+        places_m = np.array([state.position_m for state in states.values()])
+        for name, keys in self.drawn.items():
+            if "orientation_deg" in keys and self.setup.apertures[name].pattern == "front":
+                tried = self._rotations(name, _ORIENTATIONS_TRIED, rng)
+                ahead = (places_m - states[name].position_m) @ tried[:, :, 0].T > 0
+                best = tried[ahead.sum(axis=0).argmax()]
+                states[name] = replace(states[name], world_from_array=best)
         self._require_apart(states)
         return states
 
     def snapshot(
         self, states: dict[str, State], snr_db: float, rng: np.random.Generator
     ) -> Snapshot:
-        """Every link, of spherical waves in free space or the room, with noise and any phase."""
+        """Every link, in free space or the room, with noise and any phase.
+
+        Each call builds the antennas anew, and the chains of apertures that are not calibrated.
+        """
+        arrays = {name: build_array(self._whole, name, rng) for name in states}
+        chains = {name: self._chains(name, rng) for name in states}
         links = []
         for rx, tx in self._pairs:
-            channel, coarse_delay_s = self._channel(rx, tx, states)
+            ends = arrays[rx], states[rx], arrays[tx], states[tx]
+            paths = Paths(*ends, self.simulation.room, frozenset((rx, tx)) in self._blocked)
+            channel, coarse_delay_s = self._channel(rx, tx, states, paths)
+            channel *= chains[rx][1][:, :, None] * chains[tx][0][:, None]
             noise = rng.standard_normal((*channel.shape, 2)).view(complex)[..., 0]
             channel = channel * np.exp(2j * np.pi * rng.random())
             channel += noise * np.sqrt(10 ** (-snr_db / 10) / 2)
@@ -91,23 +101,14 @@ class Scenario:
             )
 
     def _channel(
-        self, rx: str, tx: str, states: dict[str, State]
+        self, rx: str, tx: str, states: dict[str, State], paths: Paths
     ) -> tuple[np.ndarray, float | None]:
-        lengths_m, amplitudes = trace_rays(
-            states[rx].place(self.setup.elements_m(rx)),
-            states[tx].place(self.setup.elements_m(tx)),
-            self.simulation.room,
-            frozenset((rx, tx)) in self._blocked,
-        )
-        wavenumbers = 2 * np.pi * self.frequencies_hz[:, None, None] / SPEED_OF_LIGHT
-        channel = np.zeros((len(wavenumbers), *lengths_m.shape[1:]), complex)
-        for amplitude, length_m in zip(amplitudes, lengths_m, strict=True):
-            channel += amplitude * np.exp(-1j * wavenumbers * length_m)
+        channel, delays_s = paths.channel(self.frequencies_hz), paths.delays_s
         late_s, coarse_delay_s = states[rx].clock_offset_s - states[tx].clock_offset_s, None
         # Between radios, calibration also finds the pilot's arrival, to about a sample.
-        if len(lengths_m) and self.setup.apertures[rx].radio and self.setup.apertures[tx].radio:
+        if len(delays_s) and self.setup.apertures[rx].radio and self.setup.apertures[tx].radio:
             sample_s = 1 / self.setup.pilots.bandwidth_hz
-            arrival_s = lengths_m.mean(axis=(1, 2)).min() / SPEED_OF_LIGHT + late_s
+            arrival_s = delays_s.mean(axis=(1, 2)).min() + late_s
             coarse_delay_s = round(arrival_s / sample_s) * sample_s
             late_s -= coarse_delay_s
         baseband_hz = self.frequencies_hz[:, None, None] - self.setup.carrier_hz
@@ -116,17 +117,72 @@ class Scenario:
     def _truth(self, name: str) -> Truth:
         return self.simulation.truth.get(name, Truth())
 
-    def _unplanned(self, name: str) -> tuple[str, ...]:
-        number, truth = self._scene.names.index(name), self._truth(name)
-        free = self._scene.free[number]
+    def _chains(self, name: str, rng: np.random.Generator) -> np.ndarray:
+        """Shape (transmit or receive, frequency, element), or ones that broadcast to it."""
+        if self.setup.apertures[name].calibrated:
+            return np.ones((2, 1, 1))
+        most = self.simulation.impairments
+        gain, phase, delay = rng.uniform(-1, 1, (3, 2, 1, self.setup.element_count(name)))
+        baseband_hz = self.frequencies_hz[:, None] - self.setup.carrier_hz
+        angle = np.radians(phase * most.phase_deg) - 2 * np.pi * baseband_hz * delay * most.delay_s
+        return 10 ** (gain * most.gain_db / 20) * np.exp(1j * angle)
+
+    def _draw(self, name: str, rng: np.random.Generator) -> State:
+        aperture, truth = self.setup.apertures[name], self._truth(name)
+        low, high = self._bounds(name)
+        near_s = np.clip(0.0, low[3], high[3])
+        low[3] = low[3] if np.isfinite(low[3]) else near_s - _OPEN_CLOCK_S
+        high[3] = high[3] if np.isfinite(high[3]) else near_s + _OPEN_CLOCK_S
+        if truth.position_m:
+            low[:3] = high[:3] = truth.position_m
+        if truth.clock_offset_s is not None:
+            low[3] = high[3] = truth.clock_offset_s
+        position_m, clock_s = rng.uniform(low[:3], high[:3]), rng.uniform(low[3], high[3])
+        rotation = rotation_from_degrees(aperture.orientation_deg or (0, 0, 0))
+        if "orientation_deg" in self._unknown(name):
+            rotation = self._rotations(name, 1, rng)[0]
+
+        if aperture.position_std_m and not truth.position_m:
+            position_m += rng.normal(0, aperture.position_std_m, 3)
+        if aperture.clock_offset_std_s and truth.clock_offset_s is None:
+            clock_s += rng.normal(0, aperture.clock_offset_std_s)
+        if truth.orientation_deg:
+            rotation = rotation_from_degrees(truth.orientation_deg)
+        elif aperture.orientation_std_deg:
+            turn_rad = rng.normal(0, np.radians(aperture.orientation_std_deg), 3)
+            turn_rad[:2] *= not aperture.level
+            rotation = turned(rotation, turn_rad)
+        return State(position_m, rotation, float(clock_s))
+
+    def _rotations(self, name: str, count: int, rng: np.random.Generator) -> np.ndarray:
+        if self.setup.apertures[name].level:
+            return rotation_from_degrees(np.outer(rng.uniform(-180, 180, count), [1, 0, 0]))
+        return random_rotations(count, rng)
+
+    def _bounds(self, name: str) -> np.ndarray:
+        """Lower and upper bounds on x, y, z and clock offset, shape (2, 4); equal where known."""
+        aperture, prior = self.setup.apertures[name], self.setup.prior_of(name)
+        bounds = np.outer([-np.inf, np.inf], np.ones(4))
+        bounds[0, :3] = aperture.position_m or prior.position_min_m or -np.inf
+        bounds[1, :3] = aperture.position_m or prior.position_max_m or np.inf
+        for side, bound_s in enumerate((prior.clock_offset_min_s, prior.clock_offset_max_s)):
+            bound_s = bound_s if aperture.clock_offset_s is None else aperture.clock_offset_s
+            bounds[side, 3] = bounds[side, 3] if bound_s is None else bound_s
+        return bounds
+
+    def _unknown(self, name: str) -> list[str]:
+        free = np.not_equal(*self._bounds(name))
+        oriented = self.setup.apertures[name].orientation_deg is not None
         unknown = {
-            "position_m": free[st.STEP_POSITION].any(),
-            "orientation_deg": free[st.STEP_TURN].any(),
-            "clock_offset_s": free[st.STEP_CLOCK].any(),
+            "position_m": free[:3].any(),
+            "orientation_deg": not oriented and self.setup.elements_m(name).any(),
+            "clock_offset_s": free[3],
         }
-        keys = tuple(key for key in unknown if unknown[key] and getattr(truth, key) is None)
-        widths_m = self._scene.high[number, :3] - self._scene.low[number, :3]
-        if "position_m" in keys and np.isinf(widths_m).any():
+        return [key for key in unknown if unknown[key]]
+
+    def _unplanned(self, name: str) -> tuple[str, ...]:
+        keys = tuple(key for key in self._unknown(name) if getattr(self._truth(name), key) is None)
+        if "position_m" in keys and np.isinf(self._bounds(name)[:, :3]).any():
             raise InputError(
                 f"{self._source} does not say where {name} will stand. Give position_m under "
                 f"[simulation.truth.{name}], or position_min_m and position_max_m under [prior]."

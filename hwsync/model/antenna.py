@@ -22,19 +22,21 @@ class Patterns:
 
     Attributes:
         frequencies_hz: Rising, shape (frequency,).
-        harmonics: Of the local field, shape (coefficient, frequency, element, 3); see `sphere`.
+        harmonics: Of the local field, shape (coefficient, frequency, pattern, 3); see `sphere`.
         grid_from_local: Turns a local direction into the frame of the harmonics' angles.
+        of_element: Which pattern each element has, where some share one.
     """
 
     frequencies_hz: np.ndarray
     harmonics: np.ndarray
     grid_from_local: np.ndarray
+    of_element: np.ndarray | None = None
 
     def field(self, directions: ArrayLike, frequencies_hz: ArrayLike) -> np.ndarray:
         """Complex Cartesian fields in the local frame, shape (direction, frequency, element, 3).
 
         Element e's geometric factor exp(+j 2 pi f u.e / c) is left out, so the field is smooth.
-        The scale is arbitrary. Beyond the known frequencies the nearest pattern holds, and
+        The scale is arbitrary. Beyond the known frequencies the pattern levels off, and
         `group_delay_s` carries on.
 
         Args:
@@ -48,9 +50,9 @@ class Patterns:
         )
         count, bins, elements, _ = known.shape
         mix = self._across_frequency(wanted_hz) * delay
-        return (mix @ known.reshape(count, bins, 3 * elements)).reshape(
-            count, len(mix), elements, 3
-        )
+        fields = mix @ known.reshape(count, bins, 3 * elements)
+        fields = fields.reshape(count, len(mix), elements, 3)
+        return fields if self.of_element is None else fields[:, :, self.of_element]
 
     @cached_property
     def group_delay_s(self) -> float:
@@ -132,10 +134,13 @@ class _Weights:
     """What a cubic spline takes of each known frequency, shape (wanted, known)."""
 
     def __init__(self, known_hz: np.ndarray) -> None:
-        self._ends_hz = known_hz[[0, -1]]
+        self._known_hz = known_hz
         self._spline = CubicSpline(known_hz, np.eye(len(known_hz))) if len(known_hz) > 1 else None
 
     def __call__(self, wanted_hz: np.ndarray) -> np.ndarray:
         if self._spline is None:
             return np.ones((len(wanted_hz), 1))
-        return self._spline(np.clip(wanted_hz, *self._ends_hz))
+        # A kink at the ends would ring in time, so the spline runs on and settles within a step.
+        inside_hz = np.clip(wanted_hz, self._known_hz[0], self._known_hz[-1])
+        reach_hz = min(np.diff(self._known_hz)[[0, -1]].min(), 0.03 * self._known_hz[0])
+        return self._spline(inside_hz + reach_hz * np.tanh((wanted_hz - inside_hz) / reach_hz))

@@ -3,7 +3,9 @@
 import base64
 import math
 import zlib
-from functools import lru_cache
+from dataclasses import replace
+from functools import cache, lru_cache
+from importlib import resources
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -64,6 +66,7 @@ class Antenna(Table):
     """An array's design.
 
     Attributes:
+        built_in: A full-wave design that comes with hwsync, in place of `patterns`.
         boresight, up: The files' axes that are the array's +x and +z.
         phase_reference: Whether the patterns' phases refer to one origin or each to its element.
         origin_m: Where the array's origin lies in the files' frame.
@@ -74,6 +77,7 @@ class Antenna(Table):
 
     patterns: tuple[SetupPath, ...] | None = Field(default=None, min_length=1)
     s_parameters: SetupPath | None = None
+    built_in: Literal["dipoles"] | None = None
     boresight: Axis | None = None
     up: Axis | None = None
     phase_reference: Literal["origin", "element"] | None = None
@@ -87,6 +91,10 @@ class Antenna(Table):
         return bool(self.patterns or self.s_parameters)
 
     @property
+    def has_source(self) -> bool:
+        return bool(self.names_files or self.built_in or self.data)
+
+    @property
     def files_from_local(self) -> np.ndarray:
         """The array's x, y and z as columns, in the files' frame."""
         boresight = self.boresight or "+x"
@@ -94,15 +102,17 @@ class Antenna(Table):
         x, z = (float(f"{axis[0]}1") * np.eye(3)["xyz".index(axis[1])] for axis in (boresight, up))
         return np.stack([x, np.cross(z, x), z], axis=1)
 
-    def design(self, name: str, elements: int) -> AntennaDesign:
-        """The table as arrays. Equal arguments give the same object."""
+    def design(self, name: str, elements_m: np.ndarray, carrier_hz: float) -> AntennaDesign:
+        """The table as arrays, for elements of shape (element, 3). The result is cached."""
+        if self.built_in:
+            return _built_in(name, self.built_in, _like_four_by_four(elements_m), carrier_hz)
         if self.names_files and self.data is None:
             raise InputError(
                 f"The files of the antenna {name} have not been read. "
                 "Load the setup with hwsync.load_setup."
             )
         try:
-            return _design(name, elements, self.data or _NO_DATA, self.feed_phase_deg or 0.0)
+            return _design(name, len(elements_m), self.data or _NO_DATA, self.feed_phase_deg or 0.0)
         except (ValueError, zlib.error) as error:
             raise InputError(
                 f"The stored data of the antenna {name} are damaged or of another array ({error}). "
@@ -123,6 +133,8 @@ class Antenna(Table):
     def _check_keys(self) -> Self:
         if self.up and self.up[1] == (self.boresight or "+x")[1]:
             raise ValueError("has up along its boresight. Name two axes at a right angle.")
+        if self.built_in and self.names_files:
+            raise ValueError("mixes built_in with files. Give one or the other.")
         if self.ports and len(set(self.ports)) < len(self.ports):
             raise ValueError("names a port twice in ports. Give each element its own.")
         for key in "boresight", "up", "phase_reference", "origin_m":
@@ -134,15 +146,41 @@ class Antenna(Table):
 _NO_DATA = AntennaData()
 
 
-@lru_cache(16)
+def _like_four_by_four(elements_m: np.ndarray) -> tuple[int, ...]:
+    """For each element, the one of a 4 x 4 grid that lies alike: at a corner, an edge or inside."""
+    across = elements_m[:, 1:] - elements_m[:, 1:].min(axis=0)
+    share = np.divide(across, across.max(axis=0), where=across.any(axis=0), out=0 * across + 0.5)
+    return tuple(np.searchsorted([0.01, 0.51, 0.99], share) @ [4, 1])
+
+
+@lru_cache(64)
+def _built_in(name: str, kind: str, like: tuple[int, ...], carrier_hz: float) -> AntennaDesign:
+    solved = _solved(kind)
+    scaled_hz = solved.frequencies_hz * carrier_hz / solved.frequencies_hz.mean()
+    patterns = replace(solved, frequencies_hz=scaled_hz, of_element=np.array(like))
+    return AntennaDesign(name, len(like), patterns)
+
+
+@cache
+def _solved(kind: str) -> Patterns:
+    """A 4 x 4 array from scripts/solve_antennas.py."""
+    text = resources.files("hwsync.model").joinpath(f"{kind}.json").read_text()
+    patterns = _design(kind, 16, AntennaData.model_validate_json(text), 0.0).patterns
+    assert patterns
+    return patterns
+
+
+@lru_cache(64)
 def _design(name: str, elements: int, data: AntennaData, feed_phase_deg: float) -> AntennaDesign:
     patterns = s_parameters = None
     if packed := data.harmonics:
         count, bins = packed.shape[0], len(packed.frequencies_hz)
-        shape = (math.isqrt(count) ** 2, bins, elements, 3)
-        harmonics = np.broadcast_to(packed.values(), shape)  # one pattern may stand for all
+        shared = packed.shape[2:] == (1, 3)
         patterns = Patterns(
-            np.array(packed.frequencies_hz), harmonics, np.array(data.grid_from_local, float)
+            np.array(packed.frequencies_hz),
+            packed.values().reshape(math.isqrt(count) ** 2, bins, 1 if shared else elements, 3),
+            np.array(data.grid_from_local, float),
+            np.zeros(elements, int) if shared else None,
         )
     if packed := data.s_parameters:
         matrices = packed.values().reshape(len(packed.frequencies_hz), elements, elements)

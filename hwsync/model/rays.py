@@ -23,7 +23,8 @@ def trace_rays(
         Lengths in m, shape (path, rx element, tx element), and amplitudes, shape (path,),
         relative to the unblocked direct path. Each reflection flips the sign.
     """
-    images, bounces = _images(tx_elements_m, room)
+    cells = image_cells(room)
+    images, bounces = mirrored(tx_elements_m, cells, room), np.abs(cells).sum(axis=1)
     lengths_m = np.linalg.norm(rx_elements_m[None, :, None] - images[:, None], axis=-1)
     mean_m = lengths_m.mean(axis=(1, 2))
     factor = room.reflection_factor if room else 0.0
@@ -32,13 +33,17 @@ def trace_rays(
     return lengths_m[keep], amplitudes[keep]
 
 
-def _images(points_m: np.ndarray, room: Room | None) -> tuple[np.ndarray, np.ndarray]:
-    """Mirror images, shape (image, point, 3), and each image's number of reflections."""
+def image_cells(room: Room | None) -> np.ndarray:
+    """For each path, how many rooms away along each axis its source's image lies; (path, 3)."""
+    reflections = room.reflections if room else 0
+    cells = np.array(list(itertools.product(range(-reflections, reflections + 1), repeat=3)))
+    return cells[np.abs(cells).sum(axis=1) <= reflections]
+
+
+def mirrored(points_m: np.ndarray, cells: np.ndarray, room: Room | None) -> np.ndarray:
+    """The images of points, shape (point, 3), in these cells; shape (cell, point, 3)."""
     if room is None:
-        return points_m[None], np.zeros(1, dtype=int)
-    span = range(-room.reflections, room.reflections + 1)
-    cells = np.array(list(itertools.product(span, repeat=3)))
-    cells = cells[np.abs(cells).sum(axis=1) <= room.reflections][:, None]
+        return np.tile(points_m, (len(cells), 1, 1))
     low, size = np.array(room.min_m), np.subtract(room.max_m, room.min_m)
-    inside = np.where(cells % 2 == 0, points_m - low, size - (points_m - low))
-    return low + cells * size + inside, np.abs(cells).sum(axis=(1, 2))
+    inside = np.where(cells[:, None] % 2 == 0, points_m - low, size - (points_m - low))
+    return low + cells[:, None] * size + inside

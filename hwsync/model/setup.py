@@ -155,7 +155,7 @@ class Setup(Table):
         design = self.apertures[name].antenna
         if design is None:
             return None
-        return self.antennas[design].design(design, self.element_count(name))
+        return self.antennas[design].design(design, self.elements_m(name), self.carrier_hz)
 
     def with_antennas(self, change: Callable[[str, Antenna, list[str]], Antenna]) -> Self:
         """A copy with `change`(key, table, apertures that use it) for each antenna table."""
@@ -163,7 +163,22 @@ class Setup(Table):
             design: change(f"antennas.{design}", table, self._apertures_of(design))
             for design, table in self.antennas.items()
         }
-        return self.model_copy(update={"antennas": antennas})
+        simulation = self.simulation
+        if simulation:
+            truth = dict(simulation.truth)
+            for name, each in truth.items():
+                if each.antenna:
+                    own = change(f"simulation.truth.{name}.antenna", each.antenna, [name])
+                    truth[name] = each.model_copy(update={"antenna": own})
+            shared = simulation.antenna and change(
+                "simulation.antenna", simulation.antenna, self._sharing_true_antenna()
+            )
+            simulation = simulation.model_copy(update={"antenna": shared, "truth": truth})
+        return self.model_copy(update={"antennas": antennas, "simulation": simulation})
+
+    def _sharing_true_antenna(self) -> list[str]:
+        truth = self.simulation.truth if self.simulation else {}
+        return [name for name in self.apertures if not (name in truth and truth[name].antenna)]
 
     def _apertures_of(self, design: str) -> list[str]:
         return [name for name, each in self.apertures.items() if each.antenna == design]
@@ -214,6 +229,7 @@ class Setup(Table):
             "reference.poses": self.reference.poses,
             "simulation.truth": simulation.truth,
             "simulation.blocked": itertools.chain(*simulation.blocked),
+            "simulation.walk.apertures": (simulation.walk and simulation.walk.apertures) or (),
         }
         for key, names in mentions.items():
             for name in names:
@@ -233,6 +249,8 @@ class Setup(Table):
                 )
         for design in self.antennas:
             self._require_alike(f"antennas.{design}", self._apertures_of(design))
+        if self.simulation and self.simulation.antenna and self.simulation.antenna.names_files:
+            self._require_alike("simulation.antenna", self._sharing_true_antenna())
         return self
 
     def _require_alike(self, key: str, names: list[str]) -> None:

@@ -2,8 +2,9 @@
 
 from typing import Self
 
-from pydantic import Field, NonNegativeInt, model_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 
+from hwsync.model.antenna_table import Antenna
 from hwsync.model.schema import ClockOffset, Coordinates, Orientation, Table
 
 
@@ -15,11 +16,43 @@ class Room(Table):
     reflection_factor: float = Field(default=0.5, ge=0, le=1)
     reflections: int = Field(default=2, ge=0, le=6)
 
+    @property
+    def centre_m(self) -> Coordinates:
+        x, y, z = ((low + high) / 2 for low, high in zip(self.min_m, self.max_m, strict=True))
+        return x, y, z
+
     @model_validator(mode="after")
     def _has_volume(self) -> Self:
         if any(low >= high for low, high in zip(self.min_m, self.max_m, strict=True)):
             raise ValueError("`min_m` must lie below `max_m` on every axis")
         return self
+
+
+class TrueAntenna(Antenna):
+    """A design, by default the aperture's own, and by how much each built element differs from it.
+
+    Attributes:
+        coupling_std: Of a stray coupling between neighbours, which falls with distance.
+    """
+
+    gain_std_db: float = Field(default=0.1, ge=0, le=6)
+    phase_std_deg: float = Field(default=1.0, ge=0, le=180)
+    place_std_wavelengths: float = Field(default=0.002, ge=0, le=1)
+    coupling_std: float = Field(default=0.002, ge=0, le=0.3)
+
+
+class Walk(Table):
+    """Agents stand elsewhere in each of the first `snapshots`, or in all.
+
+    Attributes:
+        apertures: Those that walk; by default all without a position_m.
+        turn_deg: Limits of the yaw, pitch and roll away from facing the others.
+    """
+
+    snapshots: PositiveInt | None = None
+    apertures: tuple[str, ...] | None = None
+    turn_deg: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (30.0, 20.0, 20.0)
+    min_distance_m: float = Field(default=1.2, gt=0)
 
 
 class Truth(Table):
@@ -38,6 +71,7 @@ class Truth(Table):
     dead_elements: tuple[NonNegativeInt, ...] = ()
     mirrored_rx_channels: tuple[NonNegativeInt, ...] = ()
     mirrored_tx: bool = False
+    antenna: TrueAntenna | None = None
 
 
 class Impairments(Table):
@@ -62,4 +96,10 @@ class Simulation(Table):
     room: Room | None = None
     blocked: tuple[tuple[str, str], ...] = ()
     impairments: Impairments = Impairments()
+    antenna: TrueAntenna | None = None
+    walk: Walk | None = None
     truth: dict[str, Truth] = Field(default_factory=dict)
+
+    def antenna_of(self, name: str) -> TrueAntenna | None:
+        """An aperture's own true antenna, or else that of all."""
+        return (self.truth[name].antenna if name in self.truth else None) or self.antenna

@@ -92,3 +92,43 @@ def test_plans_that_cannot_be_simulated_are_refused():
             Scenario(Setup.model_validate(table)).layout(RNG(0))
     with pytest.raises(InputError, match="beyond the limits"):
         Scenario(Setup.model_validate(huge)).require_snapshot_fits()
+
+
+def test_surveys_are_off_by_their_spread_and_level_arrays_stay_level():
+    table = planned_table()
+    spreads = {"position_std_m": 0.02, "orientation_std_deg": 1.0, "clock_offset_std_s": 1e-10}
+    table["apertures"]["A1"] |= spreads
+    table["simulation"]["truth"].pop("A1", None)
+    table["apertures"]["B2"]["level"] = True
+    del table["simulation"]["truth"]["B2"]["orientation_deg"]
+    scenario = Scenario(Setup.model_validate(table))
+    layouts = [scenario.layout(RNG(seed)) for seed in range(100)]
+    surveyed = [layout["A1"] for layout in layouts]
+    errors = [
+        [
+            it.position_m[0] + 2,
+            degrees_from_rotation(it.world_from_array)[0] - 25,
+            it.clock_offset_s,
+        ]
+        for it in surveyed
+    ]
+    rms = np.sqrt(np.mean(np.square(errors), axis=0))
+    np.testing.assert_allclose(rms, list(spreads.values()), rtol=0.25)
+    angles_deg = degrees_from_rotation(np.array([it["B2"].world_from_array for it in layouts]))
+    np.testing.assert_allclose(angles_deg[:, 1:], 0, atol=1e-9)
+    assert np.ptp(angles_deg[:, 0]) > 300
+
+
+def test_an_uncalibrated_aperture_has_the_same_chains_on_all_its_links():
+    nodes, table = eq.reference_nodes(), planned_table()
+    table["apertures"]["B2"]["calibrated"] = False
+    scenario = Scenario(Setup.model_validate(table))
+    links = scenario.snapshot(scenario.layout(RNG(0)), 100, RNG(0)).links
+    first, second, third = (
+        link.channel / eq.spherical_channel(nodes["B2"], nodes[link.tx])
+        for link in links
+        if link.rx == "B2"
+    )
+    assert likeness(first, second) == pytest.approx(1, abs=1e-4)
+    assert likeness(first, third) == pytest.approx(1, abs=1e-4)
+    assert likeness(first, np.ones(first.shape)) < 0.5
