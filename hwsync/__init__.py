@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hwsync.api.estimates import Estimates, load_results
     from hwsync.api.evaluate import evaluate
     from hwsync.api.export import export
+    from hwsync.api.figures import figures
     from hwsync.api.import_ import import_channels, import_sigmf
     from hwsync.api.info import FileInfo, info
     from hwsync.api.init import init
@@ -74,6 +75,7 @@ _MODULES = {
     "api.estimates": ("Estimates", "load_results"),
     "api.evaluate": ("evaluate",),
     "api.export": ("export",),
+    "api.figures": ("figures",),
     "api.import_": ("import_channels", "import_sigmf"),
     "api.info": ("FileInfo", "info"),
     "api.init": ("init",),
@@ -127,6 +129,7 @@ __all__ = [
     "estimate",
     "evaluate",
     "export",
+    "figures",
     "import_channels",
     "import_sigmf",
     "info",

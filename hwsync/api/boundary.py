@@ -90,7 +90,7 @@ def _watched(items: Generator[Any, None, None], switches: dict[str, bool]) -> It
 
 
 def _expanded(value: Any) -> Any:
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):
         return [_expanded(each) for each in value]
     if isinstance(value, str | os.PathLike) and str(os.fspath(value)).startswith("~"):
         return expand_home(value)

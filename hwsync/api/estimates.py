@@ -1,4 +1,4 @@
-"""The estimates of a recording, as a list that also gives a table, figures and HTML."""
+"""The estimates of a recording, as a list that also gives a table and HTML."""
 
 import logging
 import math
@@ -6,19 +6,16 @@ from collections.abc import Iterable, Iterator
 from os import PathLike
 from typing import Any
 
-from hwsync.api.boundary import for_python
 from hwsync.api.results import Result, announce, truth_or_nothing
-from hwsync.api.sources import Channels, open_source
-from hwsync.model.errors import InputError
 from hwsync.model.html_table import rows_html
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
-from hwsync.model.snapshot import Snapshot
 from hwsync.recordings.extras import import_extra
 from hwsync.recordings.result_csv import COLUMNS, csv_rows
 from hwsync.recordings.result_file import ResultReader
 from hwsync.report import rows
 from hwsync.report.accuracy import Tally, error
+from hwsync.report.remarks import remarks
 
 _ERRORS = ("position_error_m", "orientation_error_deg", "clock_offset_error_s")
 _TEXTS = ("aperture", "status", "reason", "rx", "tx", "state")
@@ -55,38 +52,16 @@ class Estimates(list[SnapshotEstimate]):
         numbers = [key for key in table if key not in (*_TEXTS, "snapshot", "paths")]
         return table.astype(dict.fromkeys(numbers, float))
 
-    @for_python
-    def figures(
-        self, snapshot: int | None = None, *, channels: Channels | None = None
-    ) -> dict[str, list[Any]]:
-        """The report's plotly figures, by the title of their section.
-
-        Args:
-            snapshot: The number of the snapshot to show in detail; by default the last.
-            channels: What the estimates were made from. It adds the spectra of each link.
-        """
-        from hwsync.api.figures import report_figures
-
-        results = self._listed()
-        shown = [result for result in results if snapshot in (None, result.index)]
-        if not shown:
-            raise InputError(f"There is no estimate of snapshot {snapshot}. Name one that has one.")
-        measured = None
-        if channels is not None:
-            only = slice(shown[-1].index, shown[-1].index + 1)
-            with open_source(channels, self.setup, only) as source:
-                _, measured = next(source.snapshots)
-        intact = measured if isinstance(measured, Snapshot) else None
-        return report_figures(self.setup, results, shown[-1], intact)
-
     def _repr_html_(self) -> str:
         results, tally = self._listed(), Tally()
         if not results:
             return "<p>No estimates.</p>"
         last = results[-1]
         lines = [[r.name, r.label, *r.cells] for r in rows.estimate_rows(last.estimate, last.truth)]
-        remarks = [[remark] for remark in rows.remarks(last.estimate)]
-        page = f"<b>{last.title}</b>{rows_html(rows.HEADER, lines + remarks)}"
+        notes = [[remark] for remark in remarks(last.estimate)]
+        page = f"<b>{last.title}</b>{rows_html(rows.HEADER, lines + notes)}"
+        if unplaced := list(rows.link_rows(rows.links_without_position(last.estimate))):
+            page += rows_html(rows.LINK_HEADER, [[r.name, r.label, *r.cells] for r in unplaced])
         if len(results) > 1:
             for result in results:
                 tally.add(result.estimate, result.truth)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hwsync.api.progress import Progress, no_progress
+from hwsync.model.html_table import table_html
 from hwsync.model.plan_checks import outside_prior
 from hwsync.model.setup import Setup
 from hwsync.recordings import hdf5, samples_file
@@ -61,6 +62,9 @@ class FileInfo:
     def whole(self) -> bool:
         """Whether the file is finished and all of it passes its checksums."""
         return self.finished and not self.damaged and not self.header_damage
+
+    def _repr_html_(self) -> str:
+        return table_html({"file": str(self.path), **self.summary, "whole": self.whole})
 
 
 def info(path: PathName, *, progress: Progress = no_progress) -> FileInfo:

@@ -27,6 +27,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_SCIENTIFIC = re.compile(r"[-+]?\d[.,]\d+e[-+]?\d+")  # reads alike whatever the others do
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ class CsvTable:
         values = np.full((len(words), len(columns)), np.nan)
         for row, column in np.ndindex(values.shape):
             word = words[row][column]
-            if _NUMBER[mark].fullmatch(word):
+            if _SCIENTIFIC.fullmatch(word):
+                values[row, column] = float(word.replace(",", "."))
+            elif _NUMBER[mark].fullmatch(word):
                 values[row, column] = float(re.sub(rf"[^\de+{mark}-]", "", word).replace(",", "."))
             if not np.isfinite(values[row, column]) and (required or word not in _ABSENT):
                 raise self.fault(
@@ -73,6 +76,8 @@ class CsvTable:
         for row, cells in enumerate(words):
             for word in cells:
                 marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(word)]
+                if _SCIENTIFIC.fullmatch(word):
+                    continue
                 if len(marks) == 1:
                     return marks[0]
                 if marks and "," in word:
@@ -162,8 +167,8 @@ def _cells(record: list[str]) -> list[str]:
 
 
 def _is_content(cells: list[str]) -> bool:
-    """Not a blank line, a comment, or the END of an analyser's block."""
-    return any(cells) and not cells[0].startswith(("#", "!")) and cells != ["END"]
+    """Not a blank line, a comment, a Markdown fence, or the END of an analyser's block."""
+    return any(cells) and not cells[0].startswith(("#", "!", "```")) and cells != ["END"]
 
 
 def _is_number(cell: str) -> bool:

@@ -1,5 +1,6 @@
 """Keys that are another way to type a setup's own. A checked setup holds only the latter."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,8 @@ def _expanded(table: Any, where: str, folder: Path | None) -> Any:
 def _from_compass(given: Any, key: str) -> list[float]:
     """A bearing runs clockwise from north, +y, and a yaw the other way from east, +x."""
     angles = given if isinstance(given, list) else [given, 0.0, 0.0]
+    with contextlib.suppress(ValueError):  # other keys take a number in quotes too
+        angles = [float(each) if isinstance(each, str) else each for each in angles]
     if len(angles) != 3 or not all(type(a) in (int, float) and abs(a) <= 720 for a in angles):
         raise InputError(
             f"{key} must be a bearing in degrees clockwise from north, or [bearing, pitch, roll]."

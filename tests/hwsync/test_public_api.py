@@ -17,6 +17,7 @@ STEPS = {
     "save_setup": "setup output",
     "open_dataset": "path",
     "load_results": "path",
+    "figures": "source",
     "doctor": "setup",
     "capture": "setup output",
     "solve_calibration": "raw output",

@@ -119,12 +119,12 @@ def test_results_as_arrays_a_table_and_html(snapshots, found):
 
 
 def test_figures(snapshots, found):
-    figures = found.figures(1, channels=snapshots)
-    assert {"Scene", "Links"} < set(figures)
-    assert sum(title.startswith("Spectra") for title in figures) > 1
-    assert "B2" in figures["Scene"][0].to_json()
+    figures = hwsync.figures(found, snapshot=1, channels=snapshots, link="B3_from_A1")
+    assert {"plan", "links snr", "channel delay", "B2 position"} < set(figures)
+    assert "B2" in figures["scene"].to_json()
+    assert "spectrum" in hwsync.figures(ROOT / "tests/recordings/data/capture-v1.h5")
     with pytest.raises(hwsync.InputError, match="no estimate of snapshot 0"):
-        found.figures(0)
+        hwsync.figures(snapshots.with_name("r.h5"), snapshot=0)
 
 
 def test_a_setup_is_built_changed_and_saved(tmp_path):
