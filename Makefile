@@ -2,15 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: .venv/.installed
 	$(BIN)/hwsync demo --force
 
+# As root or with passwordless sudo, this installs missing Debian packages with apt-get.
 test: .venv/.installed-dev
 	scripts/install-driver-test-deps.sh .venv
 	command -v chromium >/dev/null || scripts/install-debian-packages.sh "the browser tests" chromium
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+# The same tests, with the oldest version of each library that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) scripts/lowest_versions.py > build/lowest/constraints.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/constraints.txt --editable '.[dev]'
+	scripts/install-driver-test-deps.sh build/lowest
+	OPENBLAS_NUM_THREADS=1 build/lowest/bin/pytest -n 2 --dist worksteal
 
 # mypy does not follow setuptools' package-dir, so it checks a tree of links in the installed shape.
 lint: .venv/.installed-dev

@@ -1,6 +1,8 @@
 """Against files that MATLAB itself saved, which SciPy ships for its own tests."""
 
 import contextlib
+import functools
+import operator
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.io
 from hwsync.model.errors import InputError
 from hwsync.recordings.matlab import open_matlab
 from hwsync.recordings.stored_array import Scratch
+from hwsync.recordings.variables import pick_variables
 from tests.recordings.examples import waves
 from tests.recordings.matlab_files import save_v7
 
@@ -58,3 +61,23 @@ def test_a_long_compressed_variable_is_whole_or_refused(tmp_path):
     path.write_bytes(data)
     with pytest.raises(InputError, match="damaged"):
         numbers_in(path, tmp_path)
+
+
+@needs_files
+@pytest.mark.parametrize("version", ["6.1_SOL2", "7.4_GLNX86"])
+@pytest.mark.parametrize(
+    ("name", "path", "steps"),
+    [
+        ("teststruct", ".complexfield", ["complexfield", (0, 0)]),
+        ("teststructnest", ".one", ["one", (0, 0)]),
+        ("teststructarr", ".two{1}", ["two", (0, 0)]),
+        ("testcell", "{4}", [(0, 3)]),
+        ("testcellnest", "{2}{3}{2}", [(0, 1), (0, 2), (0, 1)]),
+    ],
+)
+def test_structs_and_cells_read_as_scipy_reads_them(tmp_path, version, name, path, steps):
+    file = FOLDER / f"{name}_{version}.mat"
+    expected = functools.reduce(operator.getitem, steps, scipy.io.loadmat(file)[name])
+    with contextlib.closing(Scratch(tmp_path)) as scratch, open_matlab(file, scratch) as arrays:
+        found = pick_variables(arrays, {"time_s": name + path}, False, file.name)["time_s"]
+        np.testing.assert_array_equal(found.read(0, slice(None)), expected)

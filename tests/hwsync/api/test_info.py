@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import hwsync
 from hwsync.api.info import info
 from hwsync.recordings.calibration_file import write_calibration
 from tests.recordings import examples
@@ -55,3 +56,11 @@ def test_a_calibration_and_a_setup(tmp_path):
     assert summary["measured"].startswith("2027-01-15T08:00")
     (tmp_path / "lab.toml").write_text(examples.SETUP_TEXT)
     assert info(tmp_path / "lab.toml").summary["aperture B"] == "3 element(s), agent"
+
+
+def test_a_planned_pose_outside_the_prior_is_named(tmp_path, hwsync_cli):
+    path = hwsync.init(tmp_path / "lab.toml")
+    assert hwsync_cli("info", path).stderr == ""
+    narrow = hwsync.change_setup(path, {"prior": {"position_max_m": [1, 2.5, 1]}})
+    result = hwsync_cli("info", hwsync.save_setup(narrow, path, force=True))
+    assert (result.exit_code, "B3" in result.stderr, "B2" in result.stderr) == (0, True, False)
