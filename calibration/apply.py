@@ -10,6 +10,7 @@ import numpy as np
 from hwsync.calibration.arrival import first_paths_s
 from hwsync.calibration.drift import Pair
 from hwsync.calibration.measure import Images, Measured, Round
+from hwsync.calibration.reciprocity import mark_reopened
 from hwsync.calibration.rig import Rig
 from hwsync.calibration.stitch import grid_indices, stitch
 from hwsync.calibration.validity import Validity
@@ -55,6 +56,8 @@ class Calibrator:
         links = tuple(
             self._link(*pair, link, firsts_s.get(pair, 0.0)) for pair, link in corrected.items()
         )
+        if reopened := self.validity.reopened(raw):
+            links = mark_reopened(links, reopened)
         fault = self.validity.phase_fault(raw)
         if len(plan.centres_hz) > 1:
             fault = fault or _STITCHED

@@ -1,6 +1,7 @@
 """Whether a calibration belongs to a capture, and how far it can be trusted there."""
 
 import logging
+from collections.abc import Collection
 
 import numpy as np
 
@@ -49,6 +50,12 @@ class Validity:
                 "The radios were reopened since the reference was measured, and their chains' "
                 "phases may have jumped. Measure the reference within the same capture."
             )
+        doubts += [
+            f"The calibration of {name} is broken: its radio was lost and opened again, so its "
+            f"chains' phases and delays may have jumped. {_AGAIN} `run --resume` does that."
+            for name in raw.reopened
+            if calibration
+        ]
         age_s = (
             self._started_unix_s + raw.time_s - calibration.measured_unix_s if calibration else 0
         )
@@ -59,6 +66,12 @@ class Validity:
             )
         self._warn(doubts)
         return next(iter(doubts), None)
+
+    def reopened(self, raw: RawSnapshot) -> Collection[str]:
+        """The apertures whose radios were opened anew since their chains were measured."""
+        if self._calibration is None:
+            return ()
+        return raw.reopened if raw.session == self._calibration.session else self._calibration.tx
 
     def _warn(self, doubts: list[str]) -> None:
         for doubt in doubts:
@@ -90,7 +103,7 @@ def _doubts(setup: Setup, header: RawHeader, calibration: Calibration) -> list[s
     doubts = []
     for name in setup.apertures:
         then, now = calibration.settings.get(name, {}), header.settings.get(name, {})
-        if key := next((key for key in then | now if then.get(key) != now.get(key)), None):
+        if key := next((key for key in then if key in now and then[key] != now[key]), None):
             doubts.append(
                 f"The calibration does not match {name}: {key} was {then.get(key)} and is now "
                 f"{now.get(key)}. {_AGAIN}"
@@ -107,6 +120,7 @@ def _doubts(setup: Setup, header: RawHeader, calibration: Calibration) -> list[s
         )
     for key in ("clock_offset_s", "phase_offset_rad"):
         given = [name for name, each in setup.apertures.items() if getattr(each, key) is not None]
+        given = [name for name in given if header.settings.get(name, {}).get("timing") != "none"]
         if len(given) > 1 and not calibration.shared_clock:
             doubts.append(
                 f"A reference without a shared clock cannot relate the {key} of "

@@ -1,5 +1,6 @@
 """One round of pilots, from the schedule to raw receptions."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from hwsync.drivers.frames import Air, Heard, Listen, Slot
 from hwsync.drivers.schedule import Frame, Schedule
 from hwsync.model.errors import InputError
+from hwsync.model.hardware import CaptureSetup
 from hwsync.model.pilots import PilotPlan
 from hwsync.model.raw import FULL_SCALE, Reception
 
@@ -24,6 +26,9 @@ def make_schedule(air: Air, plan: PilotPlan, repeats: int, drifting: bool) -> Sc
             "oscillator across switch states or sub-bands. Feed all radios one reference and set "
             "capture.common_frequency_reference = true."
         )
+    # The usual guard is what half a period of lead-in is taken to cover.
+    settling_s = max(air.capture.guard_s - CaptureSetup().guard_s, 0)
+    triggered = [end.radio for end in air.ends.values() if end.radio.timing == "trigger"]
     return Schedule(
         states=states,
         timed=air.timed,
@@ -34,6 +39,8 @@ def make_schedule(air: Air, plan: PilotPlan, repeats: int, drifting: bool) -> Sc
         gap=2 * air.clocks.flight(air.now()) + air.ticks(air.capture.guard_s),
         frame_gap=air.ticks(air.lead_s),
         heard=air.clocks.heard,
+        settling=math.ceil(air.ticks(settling_s) / plan.period),
+        longest=min(filter(None, (radio.buffer_samples for radio in triggered)), default=None),
     )
 
 
@@ -42,7 +49,7 @@ def exchange_pilots(
 ) -> tuple[int, tuple[Reception, ...]]:
     """Run the schedule. Returns the round's instant on the timeline, and the receptions."""
     # Each burst is a period longer than its windows, and begins half a period before them.
-    lead_in = plan.period // 2
+    lead_in, settling = plan.period // 2, schedule.settling * plan.period
     pilots = np.roll(plan.pilots(len(plan.shifts)), lead_in, axis=1)
     taken: list[tuple[int, Reception]] = []
     for frame in schedule.frames():
@@ -55,12 +62,17 @@ def exchange_pilots(
                 turn.tx,
                 turn.at,
                 pilots[: air.ends[turn.tx].channels],
-                turn.periods + 1,
-                [Listen(rx, lead_in, turn.periods * plan.period) for rx in turn.listeners],
+                schedule.settling + turn.periods + 1,
+                [
+                    Listen(rx, lead_in, settling + turn.periods * plan.period)
+                    for rx in turn.listeners
+                ],
             )
             for turn in frame.turns
         ]
-        taken += [(h.sent + lead_in, _reception(h, frame, lead_in)) for h in air.run(slots)]
+        for heard in air.run(slots):
+            heard = _settled(heard, settling)
+            taken.append((heard.sent + lead_in, _reception(heard, frame, lead_in)))
 
     # In the middle of the measurements, where an error in the drift matters least.
     measuring: dict[tuple[str, str, int, int, int], int] = {}
@@ -74,8 +86,23 @@ def exchange_pilots(
     )
 
 
+def missed(rx: str, tx: str) -> Reception:
+    """What stands for a link that was not measured, since one of its radios is lost."""
+    nothing = np.zeros((0, 0, 2), np.int16)
+    return Reception(rx, tx, 0, 0, 0, 0, 0, 0.0, 0.0, nothing, ("radio_lost",))
+
+
 def is_clipped(samples: np.ndarray) -> bool:
     return bool(max(np.abs(samples.real).max(), np.abs(samples.imag).max()) >= _CLIPPED)
+
+
+def _settled(heard: Heard, ticks: int) -> Heard:
+    """As if the burst and its window had begun `ticks` later."""
+    if recording := heard.recording:
+        heard = replace(heard, recording=replace(recording, samples=recording.samples[:, ticks:]))
+    return replace(
+        heard, sent=heard.sent + ticks, tx_tick=heard.tx_tick + ticks, rx_tick=heard.rx_tick + ticks
+    )
 
 
 def _reception(heard: Heard, frame: Frame, lead_in: int) -> Reception:

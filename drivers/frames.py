@@ -66,7 +66,11 @@ class Heard:
 
 
 class Air:
-    """All opened radios, and the timeline on which their frames are laid."""
+    """All opened radios, and the timeline on which their frames are laid.
+
+    Attributes:
+        overflowed_at: By aperture, the shortest search window that its radio could not deliver.
+    """
 
     def __init__(
         self, ends: dict[str, FrontEnd], rate_hz: float, capture: CaptureSetup, timebase: Timebase
@@ -76,12 +80,13 @@ class Air:
         self.timed = [name for name in ends if self.timing[name] != "none"]
         self.lead = self._choose_lead()
         self.lead_s = max(end.radio.lead_s for end in ends.values())
+        self.overflowed_at: dict[str, int] = {}
         self.clocks = self.read_clocks(drifting=False)
 
     def now(self) -> int:
         """The timeline's tick."""
         if self.timing[self.lead] == "timestamps":
-            return self.ends[self.lead].radio.now()
+            return self.ends[self.lead].now()
         return self.ticks(self.timebase.seconds())
 
     def ticks(self, seconds: float) -> int:
@@ -92,7 +97,7 @@ class Air:
         readings = dict.fromkeys(self.ends, 0)
         for name, end in self.ends.items():
             if name != self.lead and self.timing[name] == "timestamps":
-                before, own, after = self.now(), end.radio.now(), self.now()
+                before, own, after = self.now(), end.now(), self.now()
                 readings[name] = own - (before + after) // 2
         return Clocks(self.lead, readings, drifting)
 
@@ -103,17 +108,19 @@ class Air:
         settling_s = [end.select(states.get(name, 0)) for name, end in self.ends.items()]
         self.timebase.sleep(max(settling_s))
 
-    def run(self, slots: Sequence[Slot]) -> list[Heard]:
+    def run(self, slots: Sequence[Slot], expected: str | None = None) -> list[Heard]:
         """Run a frame, again if a radio loses it. Links of a radio that keeps failing are faults.
 
-        The whole frame is repeated, so that both directions of a link stay on one trigger.
+        The whole frame is repeated, so that both directions of a link stay on one trigger. Faults
+        are logged, but for those whose flag is `expected`.
         """
         for _ in range(self.capture.retries + 1):
             heard, errors = self._attempt(slots)
             if not errors:
                 break
         for error in errors.values():
-            log.warning("%s Gave up after %d tries.", error, self.capture.retries + 1)
+            if error.flag != expected:
+                log.warning("%s Gave up after %d tries.", error, self.capture.retries + 1)
         return heard
 
     def _attempt(self, slots: Sequence[Slot]) -> tuple[list[Heard], dict[str, StreamError]]:
@@ -123,6 +130,8 @@ class Air:
         sends, heard, span = self._place(slots, start)
         # Listeners last: without timing, a window opens as soon as it is armed.
         names = dict.fromkeys([slot.tx for slot in slots] + [each.listen.rx for each in heard])
+        for name in names:
+            self._check_fits(name, slots, span)
         errors: dict[str, StreamError] = {}
         recordings: dict[str, Iterator[Recording]] = {}
 
@@ -135,7 +144,7 @@ class Air:
 
         def stop(name: str) -> None:
             with noting(name):
-                self.ends[name].radio.stop()
+                self.ends[name].stop()
 
         with ExitStack() as stack:
             for name in names:
@@ -145,12 +154,28 @@ class Air:
             if slots[0].at is not None and any(self.timing[name] == "trigger" for name in names):
                 with noting(self.lead):
                     stamped = self.timing[self.lead] == "timestamps"
-                    self.ends[self.lead].radio.fire(start if stamped else None)
+                    self.ends[self.lead].fire(start if stamped else None)
+            for name in names:
+                if name not in errors:
+                    with noting(name):
+                        self.ends[name].start_reading()
             for name in names:
                 if name not in errors:
                     with noting(name):
                         recordings[name] = iter(self.ends[name].collect())
         return [self._outcome(each, start, recordings, errors) for each in heard], errors
+
+    def _check_fits(self, name: str, slots: Sequence[Slot], span: int) -> None:
+        counts = [each.count for slot in slots for each in slot.listens if each.rx == name]
+        triggered = self.timing[name] == "trigger" and slots[0].at is not None
+        needed = span if triggered else max(counts, default=0)
+        most = self.ends[name].radio.buffer_samples
+        if most is not None and needed > most:
+            raise InputError(
+                f"The radio of {name} holds {most:,} unbroken samples, and a frame needs "
+                f"{needed:,}. Lower pilots.repeats, reference.repeats or capture.guard_s, or raise "
+                "its buffer_samples to what `hwsync doctor --transmit` measures."
+            )
 
     def _place(
         self, slots: Sequence[Slot], start: int

@@ -1,13 +1,14 @@
 """An aperture's radio together with the mixer and the switch in front of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from hwsync.drivers.radio import Burst, Radio, RadioRequest, Recording, StreamError, Window
 from hwsync.drivers.registry import driver_class, load_function
 from hwsync.drivers.sim.radio import SimRadio
-from hwsync.model.errors import InputError
+from hwsync.model.errors import DeviceError, InputError
 from hwsync.model.hardware import RadioSetup
 from hwsync.model.pilots import PilotPlan
 from hwsync.model.raw import Settings
@@ -17,6 +18,14 @@ from hwsync.model.wiring import port_map
 
 if TYPE_CHECKING:
     from hwsync.drivers.sim.medium import Medium
+
+
+class RadioLost(DeviceError):
+    """The radio of aperture `name` failed in a way that only opening it anew can mend."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
 
 
 def radio_setups(setup: Setup) -> dict[str, RadioSetup]:
@@ -65,9 +74,21 @@ class FrontEnd:
 
     def tune(self, band: int) -> None:
         if band != self._band:
-            applied = self.radio.tune(self.frequencies_hz[band])
+            with self._watched(in_frame=False):
+                applied = self.radio.tune(self.frequencies_hz[band])
             self.settings = {"driver": self.table.driver, "timing": self.radio.timing, **applied}
             self._band = band
+
+    def tuning_error_hz(self, side: str) -> float:
+        """How far above the pilot's centre its "rx" or "tx" LO landed, seen from the antennas."""
+        wanted_hz = self.frequencies_hz[self._band or 0]
+        read_hz = self.settings.get("frequency_hz", self.settings.get(f"{side}_frequency_hz"))
+        error_hz = read_hz - wanted_hz if isinstance(read_hz, int | float) else 0.0
+        return -error_hz if self._mirrored else error_hz
+
+    def now(self) -> int:
+        with self._watched(in_frame=False):
+            return self.radio.now()
 
     def select(self, state: int) -> float:
         """Set the switch, and return how many seconds it needs to settle."""
@@ -81,11 +102,21 @@ class FrontEnd:
         if self._mirrored:
             bursts = [replace(burst, samples=burst.samples.conj()) for burst in bursts]
         self._windows = windows
-        self.radio.arm(bursts, windows, span)
+        with self._watched():
+            self.radio.arm(bursts, windows, span)
+
+    def fire(self, tick: int | None) -> None:
+        with self._watched():
+            self.radio.fire(tick)
+
+    def start_reading(self) -> None:
+        with self._watched():
+            self.radio.start_reading()
 
     def collect(self) -> list[Recording]:
         """The windows' recordings, checked for size and cut to the channels that were asked."""
-        recordings = self.radio.collect()
+        with self._watched():
+            recordings = self.radio.collect()
         wanted = [(window.channels or self.channels, window.count) for window in self._windows]
         cut = [each.samples[:rows] for each, (rows, _) in zip(recordings, wanted, strict=False)]
         if [samples.shape for samples in cut] != wanted:
@@ -95,11 +126,29 @@ class FrontEnd:
             for recording, samples in zip(recordings, cut, strict=True)
         ]
 
+    def stop(self) -> None:
+        with self._watched():
+            self.radio.stop()
+
     def close(self) -> None:
         try:
             self.radio.stop()
         finally:
             self.radio.close()
+
+    @contextmanager
+    def _watched(self, in_frame: bool = True) -> Iterator[None]:
+        """Name this radio in its failures. Only within a frame can another try mend one."""
+        try:
+            yield
+        except DeviceError as error:
+            if in_frame and isinstance(error, StreamError):
+                raise
+            raise RadioLost(str(error), self.name) from error
+
+    def _set_gpio(self, value: int) -> None:
+        with self._watched(in_frame=False):
+            self.radio.set_gpio(value)
 
     def _radio_frequencies(self, plan: PilotPlan) -> list[float]:
         mixer = self.table.mixer
@@ -124,4 +173,4 @@ class FrontEnd:
         if switch and switch.gpio is None:
             raise InputError(f"{where}.switch needs `gpio` or `function` to drive it.")
         values = switch.gpio or () if switch else ()
-        return lambda state: self.radio.set_gpio(values[state])
+        return lambda state: self._set_gpio(values[state])

@@ -84,23 +84,29 @@ class Radio(ABC):
     """The channels of one aperture. The constructor opens the device and fixes its gains.
 
     Work comes in frames: `arm` on every radio, `fire` on one if any waits for a trigger, then
-    `collect` and `stop` on every radio. A tick is one sample period, and `timing` says from when:
+    `start_reading`, `collect` and `stop`, each on every radio. A tick is one sample period, and
+    `timing` says from when:
 
     - "timestamps": on the radio's own running clock, which `now` reads.
     - "trigger": from this frame's pulse on a trigger line that all such radios share.
     - "none": there are no ticks, and the radio's links give angles only.
 
     A setting that the device cannot apply raises `InputError`, a lost frame `StreamError`, and
-    any other failure `DeviceError`.
+    any other failure `DeviceError`, after which a capture closes the radio and opens a new one.
 
     Attributes:
         Options: The keys of the radio's `options` table.
         lead_s: How long after `now` a frame can start, if arming all radios begins at once.
+        buffer_samples: The longest window that it records without a break, if there is a limit.
+            With a trigger, it holds for the whole frame.
+        cautions: What the user should know of the device as it was opened, each with its remedy.
     """
 
     Options: ClassVar[type[Table]] = Table
     timing: Timing
     lead_s: float = 0.05
+    buffer_samples: int | None = None
+    cautions: Sequence[str] = ()
 
     def __init__(self, request: RadioRequest) -> None:
         self.request = request
@@ -131,6 +137,13 @@ class Radio(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release the device. Called once, after `stop`."""
+
+    def start_reading(self) -> None:  # noqa: B027 - optional
+        """Begin to empty the device's buffers in the background. All radios are armed by now."""
+
+    def describe(self) -> dict[str, Any]:
+        """Versions and capabilities of the device, as JSON values, for a bug report."""
+        return {}
 
     def now(self) -> int:
         """The tick that the clock shows. Needed with "timestamps"."""

@@ -2,17 +2,19 @@
 
 The host reads each clock to within its own latency. Two chirps do the rest: they are found
 whatever the frequency offset, and are lengthened, then sought more widely, until they stand out.
+A search that is longer than a radio's buffer goes in pieces, from the middle outwards.
 """
 
 import itertools
 import logging
+import math
 from collections import deque
 
 import numpy as np
 from scipy import fft, special
 
 from hwsync.drivers.clocks import Pair
-from hwsync.drivers.frames import Air, Listen, Slot
+from hwsync.drivers.frames import Air, Heard, Listen, Slot
 from hwsync.model.errors import InputError
 from hwsync.model.pilots import PILOT_PEAK, PilotPlan
 
@@ -28,6 +30,8 @@ _FASTEST_DRIFT = 200e-6
 _ECHO_CELLS = 64
 _SLIP_CELLS = 3
 _FALSE_ALARM = 1e-7
+_BUFFER_SHARE = 0.9  # the rest is for times of flight
+_PIECE_STRIDE = 0.9  # neighbouring pieces overlap
 
 
 class Ranging:
@@ -57,8 +61,8 @@ class Ranging:
         located = self._air.clocks.located(self._air.now())
         if lost := [name for name in self._air.timed if name not in located]:
             log.warning(
-                "No pilot passed between %s and %s. Check antennas, gains and the trigger line, "
-                "or raise capture.search_s.",
+                "No pilot passed between %s and %s. Check antennas, connectors, gains and the "
+                "trigger line, or raise capture.search_s.",
                 self._air.lead,
                 ", ".join(lost),
             )
@@ -99,12 +103,15 @@ class Ranging:
         tries = [(tracking, lengths[0])] if len(located) == len(air.timed) else []
         tries += [(near, length) for length in lengths]
         tries += [(wide, length) for length in lengths[-2:] if wide > near]
-        for attempt, (reach, length) in enumerate(tries):
+        # Where buffers hold no long chirp, the wide search is left to the short one.
+        last_resort = [(wide, 0)] if wide > near and len(lengths) > 2 else []
+        for attempt, (reach, length) in enumerate(tries + last_resort):
             if reach > near or (attempt and self._rounds):
                 # Between clocks that are found, a link that was never there is not sought further.
                 strangers = [rx for rx in pending if not air.clocks.heard((rx, tx))]
                 pending = [rx for rx in pending if rx not in strangers or {rx, tx} - set(located)]
-            if not pending:
+            long = round(_CHIRP_CELLS[1] * self._cell)
+            if not pending or (attempt == len(tries) and self._half_piece(tx, pending, wide, long)):
                 return
             # Another channel each time, in case an element is dead.
             channel = attempt % air.ends[tx].channels
@@ -120,19 +127,52 @@ class Ranging:
         air, chirp = self._air, self._chirp(_CHIRP_CELLS[length])
         samples = np.zeros((air.ends[tx].channels, 2 * len(chirp)), np.complex64)
         samples[channel] = np.concatenate([chirp, chirp.conj()])
-        count = 2 * (reach + len(chirp))
-        listens = [Listen(rx, -reach, count, min(air.ends[rx].channels, 2)) for rx in listeners]
-        done = []
-        for heard in air.run([Slot(tx, 0, samples, 1, listens)]):
-            if heard.recording is not None:
-                place = find_chirps(heard.recording.samples, chirp, round(_ECHO_CELLS * self._cell))
-                if place is None:
-                    continue
-                delay = heard.rx_tick + place - heard.tx_tick
-                pair, jumped = (heard.listen.rx, tx), abs(place - reach) > self._leeway(heard.sent)
-                air.clocks.add_fix(pair, heard.sent, delay, jumped)
-            done.append(heard.listen.rx)
+        pending, done = list(listeners), list[str]()
+        half = self._half_piece(tx, pending, reach, len(chirp))
+        centres = _piece_centres(reach, half)
+        while centres and pending:
+            centre, count = centres.pop(0), 2 * (half + len(chirp))
+            # A trigger ties its radios to the timeline, so they cannot be far from it.
+            asked = [rx for rx in pending if not centre or self._stamped(rx, tx)]
+            listens = [
+                Listen(rx, centre - half, count, min(air.ends[rx].channels, 2)) for rx in asked
+            ]
+            shortest = length == 0 and half <= _TRACKING_CELLS * self._cell
+            expected = None if shortest else "overflow"
+            for heard in air.run([Slot(tx, 0, samples, 1, listens)], expected) if asked else ():
+                rx = heard.listen.rx
+                if expected and heard.fault == expected:
+                    air.overflowed_at[rx] = count
+                elif heard.recording is None or self._fix(heard, chirp):
+                    pending.remove(rx)
+                    done.append(rx)
+            if pending and (shorter := self._half_piece(tx, pending, reach, len(chirp))) < half:
+                half, centres = shorter, _piece_centres(reach, shorter)
         return done
+
+    def _stamped(self, *names: str) -> bool:
+        return all(self._air.timing[name] == "timestamps" for name in names)
+
+    def _half_piece(self, tx: str, listeners: list[str], reach: int, chirp: int) -> int:
+        """How far to either side one window can search; 0 if the chirps do not fit."""
+        air = self._air
+        limited = listeners if self._stamped(tx) else [tx, *listeners]
+        limits = [
+            _BUFFER_SHARE * (air.ends[name].radio.buffer_samples or math.inf) for name in limited
+        ]
+        limits += [air.overflowed_at.get(name, math.inf) / 2 for name in listeners]
+        half = int(min(reach, min(limits) / 2 - chirp))
+        return half if half >= min(reach, chirp // 4) else 0
+
+    def _fix(self, heard: Heard, chirp: np.ndarray) -> bool:
+        """Note where the chirps are in a recording, if they are there."""
+        assert heard.recording is not None
+        place = find_chirps(heard.recording.samples, chirp, round(_ECHO_CELLS * self._cell))
+        if place is not None:
+            jumped = abs(heard.listen.after + place) > self._leeway(heard.sent)
+            delay = heard.rx_tick + place - heard.tx_tick
+            self._air.clocks.add_fix((heard.listen.rx, heard.slot.tx), heard.sent, delay, jumped)
+        return place is not None
 
     def _leeway(self, tick: int) -> float:
         """The furthest that drift alone can have moved a chirp since the last round."""
@@ -145,6 +185,15 @@ class Ranging:
         phase = np.pi * sweep * (np.arange(count) - count / 2) ** 2 / count
         edge = np.minimum(np.arange(count), np.arange(count)[::-1]) / (32 * self._cell)
         return (PILOT_PEAK * np.minimum(edge, 1) * np.exp(1j * phase)).astype(np.complex64)
+
+
+def _piece_centres(reach: int, half: int) -> list[int]:
+    """The middles of windows that reach `half` to either side and together `reach`."""
+    if not half:
+        return []
+    stride = round(2 * _PIECE_STRIDE * half)
+    further = math.ceil((reach - half) / stride)
+    return sorted(range(-further * stride, further * stride + 1, stride), key=abs)
 
 
 def find_chirps(samples: np.ndarray, chirp: np.ndarray, echoes: int) -> int | None:

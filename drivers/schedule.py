@@ -6,7 +6,7 @@ enough for the last one to say how many turns the phase has made.
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hwsync.drivers.clocks import Pair
 
@@ -43,6 +43,8 @@ class Schedule:
         drifting: Whether the oscillators run freely.
         period, gap: Ticks of a pilot period, and of silence between turns.
         frame_gap: Ticks from one frame to the next, roughly.
+        settling: Periods that go before each burst and recording, and are not measured.
+        longest: Ticks that a frame may last, if a triggered radio's buffer limits that.
         heard: Whether a link is known to exist.
     """
 
@@ -55,12 +57,15 @@ class Schedule:
     gap: int
     frame_gap: int
     heard: Callable[[Pair], bool] = field(default=lambda pair: True)
+    settling: int = 0
+    longest: int | None = None
 
     def frames(self) -> Iterator[Frame]:
         switched, hubs = max(self.states.values()) > 1, self._hubs()
         for band in range(self.bands):
             if len(self.timed) > 1 and not switched:
-                yield Frame(band, self._turns(self.timed, hubs, self.bands > 1))
+                turns = self._turns(self.timed, hubs, self.bands > 1)
+                yield from (Frame(band, part) for part in self._split(turns))
             for tx in self.states:
                 if tx in self.timed and switched:
                     frames = list(self._switched(band, tx, self._timed_peers(tx), timed=True))
@@ -100,8 +105,21 @@ class Schedule:
             at = max(at, min(_GAP_GROWTH * began, 2 * self.frame_gap))
         return turns
 
+    def _split(self, turns: list[Turn]) -> Iterator[list[Turn]]:
+        """As few frames as fit the buffers. Drift can be followed only within one trigger."""
+        part: list[Turn] = []
+        began = 0
+        for turn in turns:
+            at = turn.at or 0
+            too_long = self.longest is not None and at + self._length(turn) - began > self.longest
+            if part and too_long and not self.drifting:
+                yield part
+                part, began = [], at
+            part.append(replace(turn, at=at - began))
+        yield part
+
     def _length(self, turn: Turn) -> int:
-        return (turn.periods + 1) * self.period + self.gap
+        return (self.settling + turn.periods + 1) * self.period + self.gap
 
     def _timed_peers(self, tx: str) -> tuple[str, ...]:
         return tuple(name for name in self.timed if name != tx)

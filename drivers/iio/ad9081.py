@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -14,7 +15,9 @@ from hwsync.model.raw import Settings
 
 _ANALOG_SPAN_HZ = (0.0, 8e9)
 _TX_GAIN_SPAN_DB = (-40.0, 0.0)
-_DEFAULT_TX_GAIN_DB = -6.0  # what the board starts with
+_DEFAULT_TX_GAIN_DB = -6.0
+_UNITY_SCALE = 2048 / 4095  # the attribute is the gain's code over its largest; above, it overflows
+_RX_DOUBLERS = ("main_6db_digital_gain_en", "channel_6db_digital_gain_en")
 _NCO = dataclasses.replace(readback.FREQUENCY, name="NCO frequency")
 _SAMPLE_RATE = dataclasses.replace(
     readback.SAMPLE_RATE,
@@ -25,7 +28,7 @@ _SAMPLE_RATE = dataclasses.replace(
 class Ad9081:
     """The settings of one or several MxFE chips. `board` is their pyadi-iio object."""
 
-    rx_full_scale = 2**15
+    tuned_hz: float
 
     def __init__(self, board: Any, request: RadioRequest, label: str) -> None:
         self._board, self._request, self._label = board, request, label
@@ -44,6 +47,15 @@ class Ad9081:
                 f"{label} lacks complex receive or transmit paths. "
                 "Load an FPGA design that uses both the down- and the up-converters."
             )
+
+    @functools.cached_property
+    def rx_full_scale(self) -> int:
+        """The count at which the ADC clips. Mixing a real signal down halves it."""
+        halved = any(
+            all(name in each.attrs and not attributes.number(each, name) for name in _RX_DOUBLERS)
+            for each in self._receivers
+        )
+        return 2**14 if halved else 2**15
 
     def configure(self) -> None:
         """Check the sample rate, and set the digital transmit gain."""
@@ -74,6 +86,7 @@ class Ad9081:
         for channel, name, wanted_hz in ncos:
             _NCO.check_range(self._label, wanted_hz, attributes.spans(channel, name))
             channel.attrs[name].value = str(wanted_hz)
+        self.tuned_hz = float(round(frequency_hz))
         # Each NCO took its new frequency at another moment, so their phases are arbitrary.
         self._board.jesd204_fsm_ctrl = "1"
         for channel, name, wanted_hz in ncos:
@@ -130,7 +143,8 @@ class Ad9081:
 
     def _set_tx_gain(self, sender: Any, gain_db: float) -> None:
         def write(value_db: float) -> None:
-            sender.attrs["channel_nco_gain_scale"].value = f"{10 ** (value_db / 20):.6f}"
+            scale = _UNITY_SCALE * 10 ** (value_db / 20)
+            sender.attrs["channel_nco_gain_scale"].value = f"{scale:.6f}"
 
         readback.TX_GAIN.apply(
             self._label, gain_db, [_TX_GAIN_SPAN_DB], write, lambda: _tx_gain_db(sender)
@@ -139,4 +153,4 @@ class Ad9081:
 
 def _tx_gain_db(sender: Any) -> float:
     scale = attributes.number(sender, "channel_nco_gain_scale")
-    return round(20 * math.log10(max(scale, 1e-9)), 2)
+    return round(20 * math.log10(max(scale / _UNITY_SCALE, 1e-9)), 2)

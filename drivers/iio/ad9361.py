@@ -3,21 +3,28 @@
 from typing import Any
 
 from hwsync.drivers import readback
-from hwsync.drivers.iio import attributes
+from hwsync.drivers.iio import attributes, synthesiser
 from hwsync.drivers.radio import RadioRequest
-from hwsync.model.errors import DeviceError
+from hwsync.model.errors import DeviceError, InputError
 from hwsync.model.raw import Settings
 
 # The chip's own limits, for kernels too old to advertise them.
 _RX_GAIN_SPAN_DB = (0.0, 62.0)
 _TX_GAIN_SPAN_DB = (-89.75, 0.0)
 _FILTER_SPAN_HZ = (200e3, 40e6)
+_USUAL_REFERENCE_HZ = 40_000_000
+_REFERENCE = readback.Setting("reference", "Hz", 0.5, "Change reference_hz.")
 
 
 class Ad9361:
-    """The settings of a zero-IF transceiver. `board` is its pyadi-iio object."""
+    """The settings of a zero-IF transceiver. `board` is its pyadi-iio object.
+
+    Attributes:
+        tuned_hz: Where the last `tune` put the LOs, more exactly than they read back.
+    """
 
     rx_full_scale = 2**11
+    tuned_hz: float
 
     def __init__(self, board: Any, request: RadioRequest, label: str) -> None:
         self._board, self._request, self._label = board, request, label
@@ -26,12 +33,14 @@ class Ad9361:
         self._receivers = [find(name, False) for name in names]
         self._senders = [find(name, True) for name in names]
         self._rx_lo, self._tx_lo = find("altvoltage0", True), find("altvoltage1", True)
-        if None in self._receivers + self._senders:
+        if any(channel is None for channel in self._receivers + self._senders):
             raise DeviceError(f'{label} has only one channel. Set model = "pluto".')
 
     def configure(self) -> None:
         """Set the sample rate and the filters, and turn automatic gain off."""
         request, receiver = self._request, self._receivers[0]
+        if request.options.reference_hz is not None:
+            self._set_reference(request.options.reference_hz)
         readback.SAMPLE_RATE.apply(
             self._label,
             request.sample_rate_hz,
@@ -56,8 +65,10 @@ class Ad9361:
 
     def tune(self, frequency_hz: float) -> None:
         """The kernel driver returns only once the synthesiser has locked."""
+        asked_hz = synthesiser.request_hz(frequency_hz, self._reference_hz())
         for lo in (self._rx_lo, self._tx_lo):
-            attributes.apply(self._label, readback.FREQUENCY, lo, "frequency", frequency_hz)
+            attributes.apply(self._label, readback.FREQUENCY, lo, "frequency", asked_hz)
+        self.tuned_hz = synthesiser.nearest_hz(asked_hz, self._reference_hz())
         # After the LO, since the gain table and its range change with the band.
         options = self._request.options
         rx_spans = attributes.spans(self._receivers[0], "hardwaregain") or [_RX_GAIN_SPAN_DB]
@@ -72,6 +83,7 @@ class Ad9361:
         receiver, sender = self._receivers[0], self._senders[0]
         return {
             "sample_rate_hz": attributes.number(receiver, "sampling_frequency"),
+            "reference_hz": self._reference_hz(),
             "rx_frequency_hz": attributes.number(self._rx_lo, "frequency"),
             "tx_frequency_hz": attributes.number(self._tx_lo, "frequency"),
             "rx_bandwidth_hz": attributes.number(receiver, "rf_bandwidth"),
@@ -84,6 +96,16 @@ class Ad9361:
         """Attenuate fully: the LO leaks through the mixer even when no samples are sent."""
         for sender in self._senders:
             sender.attrs["hardwaregain"].value = str(_TX_GAIN_SPAN_DB[0])
+
+    def _reference_hz(self) -> int:
+        """What the kernel takes the reference to be: on a Pluto, its own crystal as measured."""
+        correction = self._board._ctrl.attrs.get("xo_correction")
+        return _USUAL_REFERENCE_HZ if correction is None else int(correction.value)
+
+    def _set_reference(self, reference_hz: float) -> None:
+        if "xo_correction" not in self._board._ctrl.attrs:
+            raise InputError(f"{self._label} has no xo_correction. Remove reference_hz.")
+        attributes.apply(self._label, _REFERENCE, self._board._ctrl, "xo_correction", reference_hz)
 
     def _bypass_fpga_filters(self) -> None:
         """Another program may have left a Pluto's FPGA decimating by eight."""

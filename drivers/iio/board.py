@@ -16,7 +16,8 @@ from hwsync.model.errors import DeviceError, InputError
 
 _CLASSES = {"ad9081": "ad9081", "ad9081_mc": "ad9081_mc", "ad9361": "ad9361", "pluto": "Pluto"}
 _TX_FULL_SCALE = 2**15 - 1
-_ALIGNMENT = 64  # samples; the DMA engines take only whole words
+ALIGNMENT = 64  # samples; the DMA engines take only whole words
+_STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4  # of the ADC's FPGA core; writing a bit clears it
 
 
 class Board:
@@ -31,7 +32,9 @@ class Board:
         self._device = device = self._connect(adi)
         device.ctx.set_timeout(round(1000 * self._options.timeout_s))
         self.silence_tones()
-        self.chip = (Ad9081 if self._options.is_mxfe else Ad9361)(device, request, label)
+        kind = Ad9081 if self._options.is_mxfe else Ad9361
+        self.chip: Ad9081 | Ad9361 = kind(device, request, label)
+        self._has_registers = "direct_reg_access" in device._rxadc.debug_attrs
         available = min(len(device.rx_channel_names), len(device.tx_channel_names)) // 2
         self._channels = readback.choose_channels(
             label, self._options.channels, request.channels, available
@@ -44,10 +47,7 @@ class Board:
         self._device.dds_scales = [0] * 2 * len(self._device.tx_channel_names)
 
     def require_trigger(self) -> None:
-        if any(
-            "sync_start_enable" not in core.attrs
-            for core in (self._device._rxadc, self._device._txdac)
-        ):
+        if not all(map(_can_be_armed, (self._device._rxadc, self._device._txdac))):
             raise InputError(
                 f"{self._label} has no triggered start. Load an FPGA design built with EXT_SYNC, "
                 "or set triggered = false and measure angles only."
@@ -69,7 +69,8 @@ class Board:
             if time.monotonic() > deadline:
                 raise StreamError(
                     f"{self._label} saw no trigger. Check the trigger line, and which radio has "
-                    "fires_trigger = true.",
+                    "fires_trigger = true. The stock ZCU102 design has no trigger pin: route "
+                    "ext_sync_in to one, or set triggered = false and measure angles only.",
                     "timeout",
                 )
             time.sleep(0.002)
@@ -81,7 +82,7 @@ class Board:
         """Send once, or over and over until `drop_buffers`."""
         count = samples.shape[1]
         if cyclic:
-            samples = np.tile(samples, math.lcm(count, _ALIGNMENT) // count)
+            samples = np.tile(samples, math.lcm(count, ALIGNMENT) // count)
         else:
             # At least one zero, since a DAC that runs dry may hold its last sample.
             samples = np.pad(samples, ((0, 0), (0, _aligned(count + 1) - count)))
@@ -100,6 +101,7 @@ class Board:
         self._device.rx_destroy_buffer()
         self._device.rx_enabled_channels = sorted(self._channels[:channels])
         self._device.rx_buffer_size = _aligned(count)
+        self._take_overflow()
         self._when_free(self._device._rx_init_channels)
 
     def read(self) -> np.ndarray:
@@ -110,6 +112,13 @@ class Board:
         shortest = min(len(row) for row in rows.values())
         if shortest != size:
             raise StreamError(f"{self._label} gave {shortest} of {size} samples.", "short_read")
+        # Some designs also raise the flag whenever no buffer is being filled, as now. Then it is
+        # back at once, and says nothing about the recording.
+        if self._take_overflow() and not self._take_overflow():
+            raise StreamError(
+                f"{self._label} overflowed. Lower the sample rate, or use fewer channels.",
+                "overflow",
+            )
         samples = np.array([rows[channel] for channel in self._channels[: len(rows)]], np.complex64)
         samples /= self.chip.rx_full_scale
         return samples
@@ -117,14 +126,33 @@ class Board:
     def drop_buffers(self) -> None:
         self._device.tx_destroy_buffer()
         self._device.rx_destroy_buffer()
-        # On libiio 1.x, pyadi-iio leaves these alive, and with them the transfer.
-        for name in ("_tx_block", "_tx_buf_stream", "_tx_stream", "_rx_stream"):
-            setattr(self._device, name, None)
 
     def cancel_read(self) -> None:
         """Unblock `read` from another thread."""
         if cancel := getattr(self._device._rxbuf, "cancel", None):
             cancel()
+
+    def describe(self) -> dict[str, Any]:
+        context = self._device.ctx
+        return {
+            "version": "iiod {}.{}".format(*context.version),
+            "attributes": dict(context.attrs),
+            "xml": context.xml,
+        }
+
+    def _take_overflow(self) -> bool:
+        """Read and clear the ADC's overflow flag; False where its registers cannot be reached."""
+        if not self._has_registers:
+            return False
+        try:
+            raised = bool(self._device._rxadc.reg_read(_STATUS_REGISTER) & _OVERFLOW)
+            if raised:
+                self._device._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOENT, errno.EPERM):
+                raise
+            self._has_registers = raised = False
+        return raised
 
     def _connect(self, adi: Any) -> Any:
         try:
@@ -154,5 +182,19 @@ class Board:
             pause_s = min(2 * pause_s, 0.25)
 
 
+def _can_be_armed(core: Any) -> bool:
+    """Older designs have the attribute, but cannot read it and offer no choices."""
+    try:
+        core.attrs["sync_start_enable"].value  # noqa: B018 - a read from the board
+    except KeyError:
+        return False
+    except OSError as error:
+        if error.errno in (errno.ETIMEDOUT, errno.EPIPE, errno.ECONNRESET):
+            raise
+        return False
+    choices = core.attrs.get("sync_start_enable_available")
+    return choices is None or "arm" in choices.value.split()
+
+
 def _aligned(count: int) -> int:
-    return math.ceil(count / _ALIGNMENT) * _ALIGNMENT
+    return math.ceil(count / ALIGNMENT) * ALIGNMENT

@@ -20,6 +20,8 @@ class IioOptions(Table):
     rx_gain_db: float | None = None
     tx_gain_db: float | None = None
     triggered: bool | None = None
+    reference_hz: float | None = Field(None, ge=5e6, le=320e6)
+    buffer_samples: int | None = Field(None, ge=2**13)
     lead_s: float = Field(0.5, gt=0, le=10)
     lead_in_samples: int = Field(1024, ge=0, le=2**22)
     timeout_s: float = Field(5.0, ge=0.01, le=600)
@@ -39,6 +41,8 @@ class IioOptions(Table):
     def _suits_the_model(self) -> Self:
         if self.is_mxfe and self.rx_gain_db is not None:
             raise ValueError("an AD9081 has no receive gain; remove rx_gain_db")
+        if self.is_mxfe and self.reference_hz is not None:
+            raise ValueError("the device tree fixes an AD9081's reference; remove reference_hz")
         if self.triggered and not self.is_mxfe:
             raise ValueError(f"model {self.model} has no triggered start; remove triggered")
         return self

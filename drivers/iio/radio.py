@@ -4,11 +4,12 @@ import errno
 import logging
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from hwsync.drivers.iio import library
-from hwsync.drivers.iio.board import Board
+from hwsync.drivers.iio.board import ALIGNMENT, Board
 from hwsync.drivers.iio.options import IioOptions
 from hwsync.drivers.iio.watchdog import Result, Stalled, Watchdog
 from hwsync.drivers.radio import Burst, Radio, RadioRequest, Recording, StreamError, Window
@@ -17,6 +18,8 @@ from hwsync.model.raw import Settings
 
 logger = logging.getLogger(__name__)
 
+# Samples on each channel in the FPGA's data offload memory. A longer buffer has gaps, unflagged.
+_MXFE_BUFFER_SAMPLES = 2**16
 _REMEDIES = {
     errno.EBUSY: "Close the other program that uses it.",
     errno.ENOMEM: "The frame exceeds its buffer memory: lower pilots.repeats or capture.search_s.",
@@ -34,6 +37,10 @@ class IioRadio(Radio):
         options: IioOptions = request.options
         self.timing = "trigger" if options.is_mxfe and options.triggered is not False else "none"
         self.lead_s = options.lead_s
+        if depth := options.buffer_samples or _MXFE_BUFFER_SAMPLES * options.is_mxfe:
+            # Less what is added to each buffer here.
+            added = options.lead_in_samples * (self.timing == "none") + ALIGNMENT
+            self.buffer_samples = depth - added
         self._label = f"The radio of {request.name} ({options.address})"
         self._adi = library.load()
         # One call can hold a wait for the trigger or a busy device, and then a transfer.
@@ -54,7 +61,11 @@ class IioRadio(Radio):
 
         self._settings = self._run(tune)
         options = self.request.options
-        return {"model": options.model, "address": options.address, **self._settings}
+        identity = {"model": options.model, "address": options.address}
+        return {**identity, **self._settings, "frequency_hz": self._board.chip.tuned_hz}
+
+    def describe(self) -> dict[str, Any]:
+        return self._run(self._board.describe)
 
     def arm(self, bursts: Sequence[Burst], windows: Sequence[Window], span: int) -> None:
         self._windows, self._span, self._in_frame = windows, span, True
@@ -108,8 +119,7 @@ class IioRadio(Radio):
         # Tuning again would change the phases that the calibration holds.
         if self._settings and self._board.chip.read_back() != self._settings:
             raise DeviceError(
-                f"{self._label} has lost its settings, as after a restart. "
-                "Start the capture again, with a new reference."
+                f"{self._label} has lost its settings, as after a restart. Check its power."
             )
 
     def _arm(self, bursts: Sequence[Burst]) -> None:
@@ -124,7 +134,7 @@ class IioRadio(Radio):
                 end = max((window.tick or 0) + window.count for window in self._windows)
                 board.start_recording(end, self._channels_needed())
             if bursts:
-                board.send(_laid_out(bursts), cyclic=False)
+                board.send(_laid_out(bursts, self._span), cyclic=False)
 
     def _collect(self) -> list[Recording]:
         if not self._timed:
@@ -182,10 +192,10 @@ class IioRadio(Radio):
             logger.warning("%s It may still be transmitting.", error)
 
 
-def _laid_out(bursts: Sequence[Burst]) -> np.ndarray:
-    """The frame from the trigger to the end of its last burst, with silence in between."""
+def _laid_out(bursts: Sequence[Burst], span: int) -> np.ndarray:
+    """The whole frame from the trigger on: with some device trees the FPGA repeats any buffer."""
     runs = [(burst.tick or 0, np.tile(burst.samples, burst.repeats)) for burst in bursts]
-    end = max(tick + samples.shape[1] for tick, samples in runs)
+    end = max(span, *(tick + samples.shape[1] for tick, samples in runs))
     frame = np.zeros((len(bursts[0].samples), end), np.complex64)
     for tick, samples in runs:
         frame[:, tick : tick + samples.shape[1]] = samples

@@ -1,5 +1,6 @@
 """A SoapySDR device's frequency reference and time, and its nanoseconds as sample ticks."""
 
+import math
 import time
 from collections.abc import Callable
 from fractions import Fraction
@@ -12,15 +13,42 @@ from hwsync.model.errors import DeviceError, InputError
 _SECOND_NS = 10**9
 _PULSE_WAIT_S = 1.5
 _POLL_S = 0.01
+_READINGS = 24
+_LEAST_WORD, _WIDEST_WORD = 4, 64  # cycles of the master clock; 4 is the X410's
 
 
 class SampleClock:
-    """Exact conversions: after a day, a float holds the time to no better than 10 ps."""
+    """Exact conversions: after a day, a float holds the time to no better than 10 ps.
 
-    def __init__(self, rate_hz: float, master_rate_hz: float) -> None:
+    An FPGA handles a word of several samples at a time, and may start only on a word. Its clock
+    steps by as much, so the readings show where the words begin.
+
+    Attributes:
+        runs: Whether the device has a clock that advances while nothing streams.
+        step: Ticks from one possible start to the next.
+    """
+
+    def __init__(self, device: Any, rate_hz: float) -> None:
         self.rate_hz = rate_hz
         self._tick_ns = _SECOND_NS / Fraction(rate_hz)
-        self._cycles_per_tick = round(master_rate_hz / rate_hz)
+        master_hz = device.getMasterClockRate()
+        self._cycles_per_tick = per_tick = round(master_hz / rate_hz)
+        readings = [device.getHardwareTime() for _ in range(_READINGS * device.hasHardwareTime())]
+        self.runs = bool(readings) and (
+            readings[-1] > readings[0]
+            or wait_until(lambda: device.getHardwareTime() > readings[0], 3 * _POLL_S)
+        )
+        cycles = [round(ns * Fraction(master_hz) / _SECOND_NS) for ns in readings] or [0]
+        word = math.gcd(*(cycle - cycles[0] for cycle in cycles))
+        word = word if 0 < word <= _WIDEST_WORD else 1
+        on_word = (tick for tick in range(word) if (tick * per_tick - cycles[0]) % word == 0)
+        self._phase = next(on_word, 0)
+        word = math.lcm(word, _LEAST_WORD)
+        self.step = word // math.gcd(word, per_tick or 1)
+
+    def start_before(self, tick: int) -> int:
+        """The last tick up to `tick` at which the device can start."""
+        return tick - (tick - self._phase) % self.step
 
     def ns(self, tick: int) -> int:
         return round(int(tick) * self._tick_ns)

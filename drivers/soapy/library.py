@@ -1,5 +1,7 @@
 """Importing SoapySDR, which is not on PyPI, from the system into any virtual environment."""
 
+import contextlib
+import ctypes
 import importlib
 import importlib.machinery
 import importlib.util
@@ -40,6 +42,19 @@ def describe() -> str:
     """The library's version and where its bindings came from."""
     soapy = load()
     return f"SoapySDR {soapy.getLibVersion()} from {Path(str(soapy.__file__)).parent}"
+
+
+def uhd_version(driver: str) -> str | None:
+    """The version of the UHD that the loaded module for `driver` is linked to, if it is."""
+    soapy = load()
+    for path in soapy.listModules():
+        if driver in soapy.getLoaderResult(path).keys():  # noqa: SIM118 - not a dict
+            # Through the module, since the system may hold several copies of UHD.
+            with contextlib.suppress(OSError, AttributeError):
+                text = ctypes.create_string_buffer(256)
+                ctypes.CDLL(path).uhd_get_version_string(text, ctypes.c_size_t(len(text) - 1))
+                return text.value.decode(errors="replace")
+    return None
 
 
 def _system_folder() -> Path:

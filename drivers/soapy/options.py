@@ -8,10 +8,12 @@ from hwsync.model.schema import Table
 
 # These say what kind of radio is meant and how to run it, but not which one.
 _NOT_IDENTIFYING = {"driver", "type", "product", "master_clock_rate", "clock_source", "time_source"}
+_NOT_IDENTIFYING |= {"num_recv_frames", "num_send_frames", "recv_buff_size", "send_buff_size"}
+_NOT_IDENTIFYING |= {"recv_frame_size", "send_frame_size", "second_addr", "use_dpdk"}
 
 
 def parse_address(address: str) -> dict[str, str]:
-    """SoapySDR's device arguments, from "key=value,key=value"."""
+    """SoapySDR's device or stream arguments, from "key=value,key=value"."""
     pairs = (pair.partition("=") for pair in address.split(","))
     return {key.strip(): value.strip() for key, _, value in pairs if value.strip()}
 
@@ -30,6 +32,9 @@ class SoapyOptions(Table):
     gpio_bank: str | None = None
     switch_mask: int = Field(0, ge=0, lt=2**32)
     trigger_mask: int = Field(0, ge=0, lt=2**32)
+    timestamps: bool | None = None
+    stream_args: str = ""
+    buffer_samples: int | None = Field(None, ge=2**13)
     lead_s: float = Field(0.05, gt=0, le=10)
     lead_in_samples: int = Field(64, ge=0, le=2**22)
     timeout_s: float = Field(1.0, ge=0.01, le=600)

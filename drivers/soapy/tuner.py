@@ -1,10 +1,12 @@
 """The RF settings of a SoapySDR device: each within its range, and read back."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
 from hwsync.drivers import readback
 from hwsync.drivers.radio import RadioRequest
+from hwsync.drivers.soapy import usrp
 from hwsync.drivers.soapy.clock import wait_until
 from hwsync.model.errors import DeviceError
 from hwsync.model.raw import Settings
@@ -18,8 +20,12 @@ class Tuner:
     def __init__(self, device: Any, channels: list[int], request: RadioRequest, label: str) -> None:
         self._device, self._channels, self._request, self._label = device, channels, request, label
         self._paths = [(direction, channel) for direction in (RX, TX) for channel in channels]
+        self._is_usrp, rate = usrp.is_usrp(device), readback.SAMPLE_RATE
+        if self._is_usrp:
+            usrp.fix_master_clock(device, request, label)
+            rate = dataclasses.replace(rate, remedy=f"{rate.remedy} {usrp.RATE_REMEDY}")
         for path in self._paths:
-            self._apply(readback.SAMPLE_RATE, "SampleRate", path, request.sample_rate_hz)
+            self._apply(rate, "SampleRate", path, request.sample_rate_hz)
             self._set_filter(path)
             self._set_antenna(path)
             if device.hasGainMode(*path):
@@ -64,6 +70,12 @@ class Tuner:
 
     def _set_filter(self, path: tuple[int, int]) -> None:
         occupied_hz, rate_hz = self._request.occupied_hz, self._request.sample_rate_hz
+        # A USRP decimates digitally, so any filter will do that keeps aliases from its converter.
+        # Setting one initialises an N310's daughterboard anew.
+        if self._is_usrp and (
+            occupied_hz <= self._device.getBandwidth(*path) <= self._device.getMasterClockRate()
+        ):
+            return
         if spans := self._spans("Bandwidth", path):
             width_hz = readback.filter_width_hz(self._label, occupied_hz, rate_hz, spans)
             self._device.setBandwidth(*path, width_hz)

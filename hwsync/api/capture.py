@@ -17,6 +17,8 @@ from hwsync.recordings.raw_file import RawWriter
 
 log = logging.getLogger(__name__)
 
+_REMEDIES = {"clipped": "Lower its gain.", "radio_lost": "Check the lost radio's cable and power."}
+
 
 def capture(
     setup: Setup | str | PathLike[str],
@@ -68,6 +70,6 @@ def capture(
                 faults.update({(each.rx, flag) for each in raw.receptions for flag in each.flags})
                 progress(len(writer), snapshots)
     for (name, flag), count in faults.items():
-        remedy = "Lower its gain." if flag == "clipped" else "Run `hwsync doctor`."
+        remedy = _REMEDIES.get(flag, "Run `hwsync doctor`.")
         log.warning("Links to %s are invalid in %d snapshots: %s. %s", name, count, flag, remedy)
     return Path(output)

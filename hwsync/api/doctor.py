@@ -1,57 +1,102 @@
 """Finding out what stands between a setup and a good capture."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from os import PathLike
+from typing import get_args
 
 import numpy as np
 
+from hwsync.api.bug_report import write_bug_report
 from hwsync.api.calibrate import LINK_REMEDIES, make_calibrator
 from hwsync.api.radios import open_radios, seeded_setup
 from hwsync.drivers.doctor import Check, Checkup, Status
-from hwsync.drivers.doctor_clocks import check_clocks
+from hwsync.drivers.doctor_clocks import check_clocks, check_trigger
+from hwsync.drivers.doctor_signals import check_receivers
 from hwsync.drivers.session import check_sample_rate, is_simulated
 from hwsync.model.plan_checks import outside_prior, too_few_bins
 from hwsync.model.raw import FULL_SCALE, Reception
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link
+from hwsync.recordings.output import check_output
 
 _LEAST_SNR_DB = 0.0
 _LEAST_HEADROOM_DB = 3.0
 _LEAST_PEAK_DBFS = -50.0
+_NEEDS_SIGNAL = {
+    "clock": "compare the clocks and frequencies",
+    "level": "find where receivers saturate, and breaks in buffers without timestamps",
+    "link": "measure the links",
+}
 
 
-def doctor(setup: Setup | str | PathLike[str], *, transmit: bool = False) -> list[Check]:
-    """Check libraries, devices, tuning, clocks and levels, going on after a failure.
+def doctor(
+    setup: Setup | str | PathLike[str],
+    *,
+    transmit: bool = False,
+    output: str | PathLike[str] | None = None,
+    force: bool = False,
+) -> list[Check]:
+    """Check libraries, devices, tuning, clocks, buffers and levels, going on after a failure.
 
     Args:
         transmit: Allow real radios to send, which comparing clocks and measuring links needs.
             It takes one snapshot as `capture` would, reference included.
+        output: A JSON file for a bug report: the findings, versions, the setup, and each
+            device's description, settings and a few samples.
+        force: Replace `output`.
 
     Returns:
         The findings in order. Each has `topic`, `subject`, `status` ("ok", "warning", "failed" or
         "skipped") and a `message`, which names the remedy unless all is well.
     """
+    inputs = [] if isinstance(setup, Setup) else [setup]
+    if output is not None:
+        check_output(output, force=force, inputs=inputs)
     setup = seeded_setup(setup, None)
     check_sample_rate(setup)
-    checkup, may_send = Checkup(setup), transmit or is_simulated(setup)
+    checkup = Checkup(setup)
     for sentence in too_few_bins(setup) + outside_prior(setup):
         checkup.note("setup", "all", "warning", sentence)
-    with checkup.radios():
-        if checkup.passed and may_send:
-            with checkup.noting_failure("clock", "all"):
-                check_clocks(checkup)
-    if not checkup.passed:
-        checkup.note("link", "all", "skipped", "Mend the failures above first.")
-    elif not may_send:
-        message = (
-            "To compare clocks and measure links, add --transmit if you may send in this band."
-        )
-        checkup.note("link", "all", "skipped", message)
-    else:
-        with checkup.noting_failure("link", "all"):
-            _check_links(checkup)
+    _check_radios(checkup, may_send=transmit or is_simulated(setup))
+    if output is not None:
+        write_bug_report(output, checkup, force, inputs)
     return checkup.checks
+
+
+def summary(checks: Sequence[Check]) -> str:
+    """One line: the count of each status, and what follows from them."""
+    counts = Counter(check.status for check in checks)
+    tally = ", ".join(f"{counts[status]} {status}" for status in get_args(Status))
+    verdicts = {
+        "failed": "Mend what failed before you capture.",
+        "skipped": "Nothing failed, but what was skipped is not known to work.",
+        "warning": "Ready to capture; read the warnings first.",
+    }
+    verdict = next((text for status, text in verdicts.items() if status in counts), None)
+    return f"Summary: {tally}. {verdict or 'Ready to capture.'}"
+
+
+def _check_radios(checkup: Checkup, may_send: bool) -> None:
+    """Each step needs those before it to have passed. What is left out is noted as skipped."""
+    steps = {"trigger": check_trigger, "level": check_receivers, "clock": check_clocks}
+
+    def attempt(topic: str, step: Callable[[Checkup], None]) -> None:
+        if not checkup.passed:
+            if topic != "trigger":
+                checkup.note(topic, "all", "skipped", "Mend the failures above first.")
+        elif topic in _NEEDS_SIGNAL and not may_send:
+            remedy = "add --transmit if you may send in this band."
+            checkup.note(topic, "all", "skipped", f"To {_NEEDS_SIGNAL[topic]}, {remedy}")
+        else:
+            with checkup.noting_failure(topic, "all"):
+                step(checkup)
+
+    with checkup.radios():
+        for topic, step in steps.items():
+            attempt(topic, step)
+    attempt("link", _check_links)
 
 
 def _check_links(checkup: Checkup) -> None:

@@ -36,6 +36,7 @@ class CaptureSetup(Table):
     search_s: float = Field(default=2e-3, gt=0, le=1)
     guard_s: float = Field(default=0.5e-6, ge=0, le=1)
     retries: int = Field(default=2, ge=0, le=100)
+    reconnect_s: float = Field(default=600.0, ge=0)
 
 
 class SurveyedPose(Table):

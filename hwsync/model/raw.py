@@ -58,11 +58,13 @@ class RawSnapshot:
         session: Names the opening of the radios. Their phases change with each.
         receptions: In the order taken. Of those with the same link, band and switch states, the
             first gives the channel and the others measure the oscillators.
+        reopened: The apertures whose radios were lost in this session and have come back.
     """
 
     time_s: float
     session: str
     receptions: tuple[Reception, ...]
+    reopened: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

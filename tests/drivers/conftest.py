@@ -65,13 +65,16 @@ def vendor_description():
 
 @pytest.fixture
 def make_bench(request):
-    """Builds a `Bench`, once the libraries of its drivers are known to be there."""
+    """Builds a `Bench`, once the libraries of its drivers are known to be there.
 
-    def make(table, xml=None):
+    `profile` is the class of all its devices.
+    """
+
+    def make(table, xml=None, profile=None):
         for driver in {aperture["radio"]["driver"] for aperture in table["apertures"].values()}:
             if driver in ("iio", "soapy"):
                 request.getfixturevalue(driver)
-        bench = Bench(table, xml)
+        bench = Bench(table, xml, profile and dict.fromkeys(table["apertures"], profile))
         request.addfinalizer(bench.close)
         return bench
 

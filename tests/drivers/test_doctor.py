@@ -1,8 +1,10 @@
 """`hwsync doctor` on healthy and on broken labs."""
 
+import json
 import re
 import sys
 
+import numpy as np
 import pytest
 
 from hwsync.api.doctor import doctor
@@ -19,10 +21,13 @@ def findings(bench, status, transmit=True):
 def test_a_healthy_mixed_lab_passes_every_check(make_bench, hwsync_cli, tmp_path):
     bench = make_bench(lab("soapy", "ad9081"))
     result = hwsync_cli("doctor", bench.write_setup(tmp_path), "--transmit")
-    rows = [line.split() for line in result.stdout.splitlines()[1:]]
+    *rows, summary = result.stdout.splitlines()[1:]
+    assert summary == f"Summary: {len(rows)} ok, 0 warning, 0 failed, 0 skipped. Ready to capture."
+    rows = [row.split() for row in rows]
     assert result.exit_code == 0
     assert {row[0] for row in rows} == {"ok"}
-    assert {row[1] for row in rows} == {"library", "device", "tuning", "clock", "noise", "link"}
+    topics = "library device tuning clock noise buffer trigger level link"
+    assert {row[1] for row in rows} == set(topics.split())
     snrs_db = [int(snr) for snr in re.findall(r"SNR (\d+) dB", result.stdout)]
     assert snrs_db == pytest.approx([40, 40], abs=4)
 
@@ -101,3 +106,29 @@ def test_a_dead_element_is_named(make_bench):
     table = lab("sim", "sim")
     table["simulation"]["truth"]["B2"]["dead_elements"] = [2]
     assert "dead" in findings(make_bench(table), "warning")["link", "B2 from A1"]
+
+
+def test_what_was_not_checked_is_never_called_ok(make_bench, hwsync_cli, tmp_path):
+    bench = make_bench(lab("ad9081", "ad9081"))
+    assert {topic for topic, _ in findings(bench, "skipped", False)} == {"clock", "level", "link"}
+    assert not {"clock", "buffer"} & {topic for topic, _ in findings(bench, "ok", False)}
+    last = hwsync_cli("doctor", bench.write_setup(tmp_path)).stdout.splitlines()[-1]
+    assert re.fullmatch(r"Summary: .* 3 skipped\. .*not known to work\.", last)
+
+
+def test_the_bug_report_holds_versions_descriptions_and_samples(make_bench, hwsync_cli, tmp_path):
+    bench, path = make_bench(lab("soapy", "pluto", "pluto")), tmp_path / "report.json"
+    bench.devices["B3"].unplug()
+    command = ("doctor", bench.write_setup(tmp_path), "-o", path)
+    assert hwsync_cli(*command).exit_code == 1
+    report = json.loads(path.read_text())
+    assert report["versions"]["pylibiio"] == "0.25"
+    assert [each["subject"] for each in report["checks"] if each["status"] == "failed"] == ["B3"]
+    usrp, pluto = report["devices"].values()
+    assert usrp["description"]["start_step_samples"] == 4
+    assert "ad9361-phy" in pluto["description"]["xml"]
+    assert pluto["settings"]["rx_gain_db"] == 34
+    assert np.shape(usrp["noise"]) == (4, 1024, 2)
+    assert np.std(usrp["noise"]) > 1
+    assert hwsync_cli(*command).exit_code == 2
+    assert hwsync_cli(*command, "--force").exit_code == 1

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import threading
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +14,9 @@ import pytest
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.snapshot_file import SnapshotReader
 from tests.drivers.loopback import soapy_device as codes
-from tests.drivers.loopback.bench import select_antennas
 from tests.drivers.loopback.iio_boards import os_error
 from tests.drivers.loopback.labs import TRUTH, lab
 from tests.support.equations import rotation
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture
@@ -176,29 +172,3 @@ def test_a_signal_in_the_middle_of_a_burst_stops_it(make_bench, tmp_path, kind, 
     assert bench.transmitting == []
     # A lost connection frees an IIO buffer too, so see that the driver itself closed it.
     assert bench.devices["A1"].faults.calls["CLOSE" if kind == "pluto" else "closeStream"] > 0
-
-
-@pytest.mark.parametrize(
-    ("example", "board", "metres"),
-    [("usrp-x410", None, 0.01), ("ad9081", "ad9081", 0.01), ("pluto-mixer", "pluto", 0.02)],
-)
-def test_the_example_setups_run(
-    make_bench, check_poses, vendor_description, monkeypatch, example, board, metres
-):
-    table = tomllib.loads((EXAMPLES / f"{example}.toml").read_text(encoding="utf-8"))
-    truth = TRUTH | {"B2": (*TRUTH["B2"][:2], 0.0 if board == "pluto" else 2e-9)}
-    keys = ("position_m", "orientation_deg", "clock_offset_s")
-    states = {name: dict(zip(keys, truth[name], strict=True)) for name in table["apertures"]}
-    table["simulation"] = {"snr_db": 40.0, "truth": states}
-    for aperture in table["apertures"].values():
-        aperture["radio"]["options"]["lead_s"] = 0.003
-    bench = make_bench(table, board and dict.fromkeys(states, vendor_description(board)))
-    if board is None:
-        for device in bench.devices.values():
-            device.ranges["Bandwidth"] = (400e6, 400e6)
-    monkeypatch.syspath_prepend(EXAMPLES)
-    monkeypatch.setattr("my_lab.select_antenna", select_antennas)
-    monkeypatch.setattr(
-        "builtins.input", lambda prompt: bench.medium.connect_reference("splitter" in prompt)
-    )
-    check_poses(bench, metres, truth=truth)

@@ -34,9 +34,24 @@ def test_pylibiio_of_the_wrong_series_is_named_with_the_one_to_install(iio, brok
         iio_library.load()
 
 
+def test_libiio_1_is_refused_even_where_it_would_load(broken_adi, tmp_path):
+    (tmp_path / "adi.py").write_text("")
+    with pytest.raises(DeviceError, match=r"apt-get install libiio0 && .*pylibiio==0\.25"):
+        iio_library.load()
+
+
+def test_that_remedy_works_where_libiio_1_stays_installed(iio):
+    script = (
+        "import ctypes.util; ctypes.util.find_library = lambda name: 'libiio.so.1';"
+        "from hwsync.drivers.iio import library; print(library.describe())"
+    )
+    assert "libiio 0." in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
 def test_a_missing_libiio_is_told_from_a_mismatch(broken_adi, monkeypatch):
     monkeypatch.setattr("ctypes.util.find_library", lambda name: None)
-    with pytest.raises(DeviceError, match="apt-get install libiio0"):
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "0.25")
+    with pytest.raises(DeviceError, match=r"not installed.*apt-get install libiio0"):
         iio_library.load()
 
 
@@ -72,7 +87,10 @@ def test_an_iio_address_that_would_start_a_search_is_refused(address):
         IioOptions(address=address, model="pluto")
 
 
-@pytest.mark.parametrize("address", ["", "driver=uhd", "driver=uhd,type=x4xx,addr=", "serial=1"])
+@pytest.mark.parametrize(
+    "address",
+    ["", "driver=uhd", "driver=uhd,type=x4xx,addr=", "serial=1", "driver=uhd,num_recv_frames=256"],
+)
 def test_a_soapy_address_that_would_start_a_search_is_refused(address):
     with pytest.raises(ValidationError, match="one device"):
         SoapyOptions(address=address)

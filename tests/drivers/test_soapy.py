@@ -40,7 +40,7 @@ def test_a_getter_that_would_echo_an_unsupported_rate_is_not_believed(bench):
     ["Frequency", "SampleRate", "Bandwidth", "Gain", "GainMode", "Antenna", "ClockSource"],
 )
 def test_a_setting_that_the_device_ignores_is_noticed(make_bench, setting):
-    bench = make_bench(lab("soapy", "soapy", rx_antenna="RX1", clock_source="external"))
+    bench = make_bench(lab("soapy", "soapy", rx_antenna="TX/RX0", clock_source="external"))
     bench.devices["B2"].ignored.add(setting)
     assert "B2" in refusal(bench, (InputError, DeviceError))
 
@@ -131,19 +131,20 @@ def test_samples_are_exact_across_uneven_packets_and_a_full_buffer(bench):
         device.faults.plan("writeStream", codes.TIMEOUT, times=3, after=2)
         device.faults.plan("readStream", (codes.TIMEOUT, 0, 0), after=2)
         radio = air.ends["A1"].radio
-        tick = radio.now() + 10**6 + 1
+        tick = radio.now() + 10**6 + 1  # one sample into a word
         # Neither complex64 nor contiguous, which the library would not notice.
         awkward = np.asfortranarray(samples.astype(complex))
         radio.arm([Burst(awkward, tick, 2)], [Window(tick, 1900)], 4000)
         (recording,) = radio.collect()
-    np.testing.assert_array_equal(recording.samples, samples[:, 64:1964])
+    np.testing.assert_array_equal(recording.samples, samples[:, 65:1965])
     assert (recording.tick, recording.fraction) == (tick, 0)
-    np.testing.assert_array_equal(sent[0][0], np.tile(samples, 2))
-    assert sent[0][1] == tick
+    np.testing.assert_array_equal(sent[0][0], np.pad(np.tile(samples, 2), ((0, 0), (1, 3))))
+    assert sent[0][1] == tick - 1
 
 
 def test_a_start_between_two_samples_is_reported_as_a_fraction(bench):
     device = bench.devices["A1"]
+    device.decimation = 4
     with opened(bench.setup) as air:
         radio, read = air.ends["A1"].radio, device.readStream
 

@@ -21,12 +21,14 @@ PLUTO_LO_RANGE_HZ = (325_000_000, 3_800_000_000)
 class Bench:
     """`table` is a setup as TOML gives it. Its addresses are replaced with those of the devices.
 
-    `xml` maps apertures to descriptions of their IIO boards, in place of the usual ones.
+    `xml` maps apertures to descriptions of their IIO boards, in place of the usual ones,
+    and `profiles` to the classes of their devices.
     """
 
     current = None
 
-    def __init__(self, table, xml=None):
+    def __init__(self, table, xml=None, profiles=None):
+        self._profiles = profiles or {}
         self.table = copy.deepcopy(table)
         self.medium = Medium(Setup.model_validate(table))
         # Not pytest's tmp_path: the path of a Unix socket is limited to 108 bytes.
@@ -42,15 +44,18 @@ class Bench:
                 self.servers[name] = IiodServer(board)
             else:
                 continue
-            radio.setdefault("options", {})["address"] = self.servers[name].address
+            options = radio.setdefault("options", {})
+            pairs = options.get("address", "").split(",")
+            kept = [pair for pair in pairs if pair.startswith(("master_clock_rate", "num_recv"))]
+            options["address"] = ",".join([self.servers[name].address, *kept])
         self.setup = Setup.model_validate(self.table)
         Bench.current = self
 
-    def pulse(self, port, tick):
-        """The trigger line, which reaches every board."""
+    def pulse(self, port, tick, only=()):
+        """The trigger line, which reaches every board that has a pin for it."""
         port.fire(tick)
-        for device in self.devices.values():
-            if isinstance(device, Ad9081Board):
+        for device in only or self.devices.values():
+            if isinstance(device, Ad9081Board) and (only or device.has_trigger_pin):
                 device.on_trigger()
 
     @property
@@ -69,7 +74,7 @@ class Bench:
 
     def _soapy_device(self, name, radio):
         port = self.medium.port(name)
-        return SoapyDevice(
+        return self._profiles.get(name, SoapyDevice)(
             port, self, port.wiring.shape[1], radio.get("switch", {}).get("gpio", ())
         )
 
@@ -81,7 +86,7 @@ class Bench:
         chips = 4 if model == "ad9081_mc" else 1
         usual = descriptions.ad9081(4 * chips, self.medium.plan.sample_rate_hz, chips=chips)
         analog_hz = abs(self.table["carrier_hz"] - radio.get("mixer", {}).get("lo_hz", 0))
-        return Ad9081Board(xml or usual, port, self, analog_hz)
+        return self._profiles.get(name, Ad9081Board)(xml or usual, port, self, analog_hz)
 
 
 def connect_reference(connected):

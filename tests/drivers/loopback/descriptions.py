@@ -9,11 +9,13 @@ VENDOR_FOLDER = Path(sys.prefix, "share/board-descriptions/pytest_libiio/resourc
 # libiio validates the description, and complains on standard error when it has no DTD.
 _DTD = """<!DOCTYPE context [
 <!ELEMENT context (device*)> <!ATTLIST context name CDATA #REQUIRED>
-<!ELEMENT device (channel | attribute)*> <!ATTLIST device id CDATA #REQUIRED name CDATA #REQUIRED>
+<!ELEMENT device (channel | attribute | debug-attribute)*>
+<!ATTLIST device id CDATA #REQUIRED name CDATA #REQUIRED>
 <!ELEMENT channel (scan-element?, attribute*)>
 <!ATTLIST channel id CDATA #REQUIRED type CDATA #REQUIRED>
 <!ELEMENT scan-element EMPTY> <!ATTLIST scan-element index CDATA #REQUIRED format CDATA #REQUIRED>
 <!ELEMENT attribute EMPTY> <!ATTLIST attribute name CDATA #REQUIRED value CDATA #REQUIRED>
+<!ELEMENT debug-attribute EMPTY> <!ATTLIST debug-attribute name CDATA #REQUIRED>
 ]>"""
 
 
@@ -32,6 +34,7 @@ def ad9081(channels, sample_rate_hz, adc_hz=3.6e9, dac_hz=10.8e9, chips=1, trigg
                 _channel(rx, name, "input", scan, label="buffer_only")
                 continue
             receiver = _converter(sample_rate_hz, adc_hz) | {"nyquist_zone": "odd"}
+            receiver |= {"main_6db_digital_gain_en": 0, "channel_6db_digital_gain_en": 0}
             receiver["label"] = f"FDDC{path}->CDDC{path}->ADC{path}"
             _channel(rx, name, "input", scan, adc_frequency=int(adc_hz), **receiver)
             sender = _converter(sample_rate_hz, dac_hz) | {"channel_nco_gain_scale": "0.500122100"}
@@ -44,7 +47,7 @@ def ad9081(channels, sample_rate_hz, adc_hz=3.6e9, dac_hz=10.8e9, chips=1, trigg
 def ad9361(channels, lo_range_hz=(70_000_000, 6_000_000_000)):
     """An AD9361 board of two channels, or a Pluto of one."""
     context = Element("context", name="network")
-    phy = _device(context, "ad9361-phy", filter_fir_config="")
+    phy = _device(context, "ad9361-phy", filter_fir_config="", xo_correction=40_000_000)
     _channel(phy, "out", "input", voltage_filter_fir_en=0)
     for lo in ("altvoltage0", "altvoltage1"):
         _channel(phy, lo, "output", **_ranged("frequency", 2_400_000_000, *lo_range_hz))
@@ -92,6 +95,7 @@ def _ranged(name, value, low, high, step=1):
 def _device(context, name, **attributes):
     device = SubElement(context, "device", id=f"iio:device{len(context)}", name=name)
     _attributes(device, attributes)
+    SubElement(device, "debug-attribute", name="direct_reg_access")
     return device
 
 

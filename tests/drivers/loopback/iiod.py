@@ -54,6 +54,8 @@ class _Connection(socketserver.StreamRequestHandler):
 
     def answer(self, words):
         command = getattr(self, f"on_{words[0].lower()}", None)
+        if not self.board.plugged_in:
+            raise HangUp
         try:
             self.board.faults.strike(words[0])
             if command is None:

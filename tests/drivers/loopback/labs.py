@@ -29,8 +29,12 @@ RADIOS = {
         "options": _QUICK | {"gpio_bank": "FP0", "trigger_mask": TRIGGER_PIN, "switch_mask": 0xF},
     },
     **{
-        model: {"driver": "iio", "options": _QUICK | {"model": model}}
-        for model in ("ad9081", "ad9081_mc", "ad9361", "pluto")
+        model: {"driver": "iio", "options": _QUICK | {"model": model} | gain}
+        for models, gain in (
+            (("ad9081", "ad9081_mc"), {"tx_gain_db": 0}),
+            (("ad9361", "pluto"), {}),
+        )
+        for model in models
     },
 }
 WIDE = {"bandwidth_hz": 180e6, "sample_rate_hz": 250e6}

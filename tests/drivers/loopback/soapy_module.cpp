@@ -11,7 +11,9 @@
 #include <unistd.h>
 
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
+#include <memory>
 #include <mutex>
 #include <sstream>
 #include <stdexcept>
@@ -33,7 +35,12 @@ struct Reply {
 
     double number(size_t index = 0) const { return std::stod(fields.at(index)); }
     long long integer(size_t index = 0) const { return std::stoll(fields.at(index)); }
-    Range range() const { return Range(number(0), number(1), number(2)); }
+    Range range(size_t at = 0) const { return Range(number(at), number(at + 1), number(at + 2)); }
+    RangeList ranges() const {
+        RangeList list;
+        for (size_t at = 0; at < fields.size(); at += 3) list.push_back(range(at));
+        return list;
+    }
 };
 
 struct Handle {
@@ -56,7 +63,11 @@ public:
     ~Loopback() override { close(socket_); }
 
     std::string getHardwareKey() const override { return text("getHardwareKey"); }
-    Kwargs getHardwareInfo() const override { return {{"mboard_id", getHardwareKey()}}; }
+    std::string getDriverKey() const override { return text("getDriverKey"); }
+    Kwargs getHardwareInfo() const override {
+        return SoapySDR::KwargsFromString(text("getHardwareInfo"));
+    }
+    void open(const Kwargs &args) { call("open", SoapySDR::KwargsToString(args)); }
     size_t getNumChannels(int d) const override { return call("getNumChannels", d).integer(); }
 
     Names listAntennas(int d, size_t c) const override { return call("listAntennas", d, c).fields; }
@@ -80,7 +91,7 @@ public:
     double getFrequency(int d, size_t c) const override { return call("getFrequency", d, c).number(); }
 
     RangeList getSampleRateRange(int d, size_t c) const override {
-        return {call("getSampleRateRange", d, c).range()};
+        return call("getSampleRateRange", d, c).ranges();
     }
     void setSampleRate(int d, size_t c, double hz) override { call("setSampleRate", d, c, hz); }
     double getSampleRate(int d, size_t c) const override { return call("getSampleRate", d, c).number(); }
@@ -91,6 +102,7 @@ public:
     void setBandwidth(int d, size_t c, double hz) override { call("setBandwidth", d, c, hz); }
     double getBandwidth(int d, size_t c) const override { return call("getBandwidth", d, c).number(); }
 
+    void setMasterClockRate(double hz) override { call("setMasterClockRate", hz); }
     double getMasterClockRate() const override { return call("getMasterClockRate").number(); }
     Names listClockSources() const override { return call("listClockSources").fields; }
     void setClockSource(Text source) override { call("setClockSource", source); }
@@ -213,8 +225,19 @@ SoapySDR::KwargsList find(const Kwargs &args) {
     return {{{"socket", args.at("socket")}}};
 }
 
-SoapySDR::Device *make(const Kwargs &args) { return new Loopback(args.at("socket")); }
+SoapySDR::Device *make(const Kwargs &args) {
+    auto device = std::make_unique<Loopback>(args.at("socket"));
+    device->open(args);
+    return device.release();
+}
 
 const SoapySDR::Registry registry("hwsync_loopback", &find, &make, SOAPY_SDR_ABI_VERSION);
 
 }  // namespace
+
+// SoapyUHD has this from libuhd.
+extern "C" int uhd_get_version_string(char *version, size_t size) {
+    const char *chosen = std::getenv("LOOPBACK_UHD_VERSION");
+    std::strncpy(version, chosen ? chosen : "4.3.0.0", size);
+    return 0;
+}
