@@ -130,4 +130,5 @@ class Recording:
             for setup in (self.setup, channels.setup)
         )
         named = channels.path.name.startswith(self.reader.provenance.get("source") or "/")
-        return self.setup == channels.setup or (named and ours == theirs)
+        one_world = self.setup.simulation in (None, channels.setup.simulation)
+        return self.setup == channels.setup or (named and one_world and ours == theirs)

@@ -16,7 +16,7 @@ from hwsync.report.spectra import FLOOR_DB, angle_spectrum, array_response, dela
 
 CAPTION = (
     "Red is the direct path as estimated. Other peaks are multipath or sidelobes; phases off their "
-    "rings are multipath, or a fault of that element. Angles are in each array's own frame."
+    "rings, multipath or a faulty element. Angles are in the array's frame."
 )
 _MOST_LINKS = 256  # keeps the page at a size that can be mailed
 _MOST_CELLS = 200  # of delay resolution, around the direct path
@@ -139,10 +139,7 @@ def _magnitude_figure(channel: np.ndarray, frequencies_hz: np.ndarray) -> Figure
 
     x, x_axis = frequency_axis(frequencies_hz)
     each_db, mean_db = decibels(power.mean(axis=2)), decibels(power.mean(axis=(1, 2)))
-    mode, every = (
-        "lines" if len(x) > 1 else "markers",
-        slice(None, None, 1 + len(x) // _MOST_POINTS),
-    )
+    every = slice(None, None, 1 + len(x) // _MOST_POINTS)
     # Of many elements, the weakest and the strongest are the ones to see.
     ranked = np.argsort(np.nansum(each_db, axis=0))
     shown = ranked[np.unique(np.linspace(0, len(ranked) - 1, _MOST_CURVES).round().astype(int))]
@@ -162,8 +159,15 @@ def _magnitude_figure(channel: np.ndarray, frequencies_hz: np.ndarray) -> Figure
         "xaxis": x_axis,
         "yaxis": {"title": {"text": "magnitude (dB)"}, "range": [bottom, top]},
     }
-    traces = [elements | {"mode": mode}, mean | {"mode": mode, "hoverinfo": "x+y"}]
+    traces = [elements | {"mode": "lines"}, mean | {"mode": "lines", "hoverinfo": "x+y"}]
+    if len(x) == 1:
+        traces = [{"y": each_db[0].tolist(), "mode": "markers", "hoverinfo": "x+y"}]
+        layout["xaxis"] = _element_axis(len(ranked))
     return {"data": traces, "layout": layout}
+
+
+def _element_axis(count: int) -> dict[str, object]:
+    return {"title": {"text": "element"}, "range": [-0.7, count - 0.3], "dtick": -(-count // 8)}
 
 
 def _delay_figure(
@@ -217,11 +221,7 @@ def _phase_figure(
     traces.append(dots | {"y": measured_deg.round(1).tolist(), "marker": dot, "name": "measured"})
     layout = {
         "title": {"text": title},
-        "xaxis": {
-            "title": {"text": "element"},
-            "range": [-0.7, len(numbers) - 0.3],
-            "dtick": -(-len(numbers) // 8),
-        },
+        "xaxis": _element_axis(len(numbers)),
         "yaxis": {"title": {"text": "phase (deg)"}, "range": [-210, 210], "dtick": 90},
     }
     return {"data": traces, "layout": layout}

@@ -43,6 +43,7 @@ def convergence_figures(history: Sequence[Iteration]) -> dict[str, Figure]:
     figures = {
         key: curves_figure(title, "iteration", y_title, curves, log="y")
         for key, (title, y_title, curves) in plots.items()
+        if any(np.isfinite(line["y"]).any() for line in curves)
     }
     stages = [
         (stage, [number for number, _ in steps])
@@ -55,9 +56,11 @@ def convergence_figures(history: Sequence[Iteration]) -> dict[str, Figure]:
 
 def _gap(state: np.ndarray | None, final: np.ndarray) -> tuple[float, float]:
     """The distance in m and the angle in deg between two of `Iteration.states`."""
-    if state is None or not np.isfinite([state[:6], final[:6]]).all():
+    if state is None:
         return np.nan, np.nan
-    turn_rad = turn_between(rotation_from_degrees(state[3:6]), rotation_from_degrees(final[3:6]))
+    turn_rad = np.full(3, np.nan)
+    if np.isfinite([state[3:6], final[3:6]]).all():
+        turn_rad = turn_between(*map(rotation_from_degrees, (state[3:6], final[3:6])))
     return float(np.linalg.norm(state[:3] - final[:3])), np.degrees(np.linalg.norm(turn_rad))
 
 

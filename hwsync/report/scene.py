@@ -30,6 +30,7 @@ _WALL_PEN = {"color": "#b3a591", "width": 1.5}
 _BORESIGHT_SHARE, _ELLIPSOID_SHARE, _ARRAY_SHARE, _BELIEF_SHARE = 0.13, 0.07, 0.035, 0.01
 _WIDEST_BOX = 6  # times the apertures' extent; a view of more would leave them one blot
 _PARTICLES = 1000
+_MOST_NAMED = 40  # apertures; beyond that, the anchors' names would bury the agents
 _GAP = np.full(3, np.nan)
 
 
@@ -111,6 +112,8 @@ def scene_figures(
         elif aperture and aperture.position_m is not None:
             centre_m = _draw_open_coordinates(views, aperture.position_m, bounds_m, colour)
         else:
+            continue
+        if colour == ANCHOR_COLOUR and len(placed) > _MOST_NAMED:
             continue
         looks_up = at.world_from_array is not None and at.world_from_array[1, 0] > 0
         views.name(centre_m, name, colour, 14 if len(placed) <= 12 else 10, below=bool(looks_up))

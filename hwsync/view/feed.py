@@ -20,8 +20,10 @@ from hwsync.view.address import listen
 from hwsync.view.board import TRAIL_SNAPSHOTS, Moment, clipped_receivers
 
 _PAUSE_S = 0.15  # between two batches
-_LAST_WORDS_S = 2.0  # for the page to get the last snapshot
+_LAST_WORDS_S = 2.5  # for the page to get the last snapshot
 _NICENESS = 10
+
+_Note = tuple[int, SnapshotEstimate, set[str]]
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class Feed:
 
     def __init__(self, setup: Setup, address: str | None, name: str) -> None:
         self._setup, self._address, self._name = setup, address, name
-        self._notes: deque[tuple[int, SnapshotEstimate, set[str]]] = deque(maxlen=TRAIL_SNAPSHOTS)
+        self._notes: deque[_Note] = deque(maxlen=TRAIL_SNAPSHOTS)
         self._latest: deque[Moment] = deque(maxlen=1)
         self._started, self._ended = False, threading.Event()
 
@@ -70,7 +72,8 @@ class Feed:
     def show(self, moment: Moment) -> None:
         """Offer a snapshot. It returns at once; what the view has no time for is dropped."""
         self._started = True
-        self._notes.append((moment.index, moment.estimate, clipped_receivers(moment.raw)))
+        slim = SnapshotEstimate(without_beliefs(moment.estimate).apertures, moment.estimate.links)
+        self._notes.append((moment.index, slim, clipped_receivers(moment.raw)))
         self._latest.append(moment)
 
     def _send(self, host: str) -> None:
@@ -88,12 +91,11 @@ class Feed:
             if not self._ended.is_set():
                 _log.warning("The live view has stopped. The run goes on.")
 
-    def _batch(self) -> tuple[Moment, list[tuple[int, SnapshotEstimate, set[str]]]]:
+    def _batch(self) -> tuple[Moment, list[_Note]]:
         moment = self._latest.pop()
         notes = [self._notes.popleft() for _ in range(len(self._notes))]
         whole = dataclasses.replace(moment.estimate, history=(), cross_covariance=None)
-        slim = [(index, _slim(estimate), clipped) for index, estimate, clipped in notes]
-        return dataclasses.replace(moment, estimate=whole), slim
+        return dataclasses.replace(moment, estimate=whole), notes
 
 
 def without_beliefs(estimate: SnapshotEstimate) -> SnapshotEstimate:
@@ -103,7 +105,3 @@ def without_beliefs(estimate: SnapshotEstimate) -> SnapshotEstimate:
         for name, aperture in estimate.apertures.items()
     }
     return dataclasses.replace(estimate, apertures=apertures)
-
-
-def _slim(estimate: SnapshotEstimate) -> SnapshotEstimate:
-    return SnapshotEstimate(without_beliefs(estimate).apertures, estimate.links)

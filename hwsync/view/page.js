@@ -2,6 +2,9 @@
 
 const template = /* template */ {};
 const LEAST_PERIOD_MS = 200;
+// The browser may share its machine with the run: the fewer cores, the longer it rests.
+const REST_SHARE = 6 / (navigator.hardwareConcurrency || 2);
+const LONGEST_REST_MS = 1500;
 const RETRY_MS = 1000;
 const QUIET_MS = 5000;
 const $ = (id) => document.getElementById(id);
@@ -105,7 +108,7 @@ async function draw() {
 function advance() {
   const now = performance.now();
   if (frame.state === "replay" && !paused) {
-    position += Math.min(now - turnedAt, 1000) / 1000 / Math.min(frame.interval_s, 1);
+    position += Math.min(now - turnedAt, 2 * LONGEST_REST_MS) / 1000 / Math.min(frame.interval_s, 1);
     if (position >= frame.count - 1) {
       position = $("position").value = frame.count - 1;
       setPaused(true);
@@ -146,9 +149,8 @@ async function follow() {
         document.body.classList.remove("stale");
         showState();
         if (fresh) await draw().catch(console.error);
-        // The browser may share its machine with the run, so it rests longer than it worked.
         const took = performance.now() - began;
-        rest = Math.max(LEAST_PERIOD_MS - took, Math.min(took, RETRY_MS));
+        rest = Math.max(LEAST_PERIOD_MS - took, Math.min(REST_SHARE * took, LONGEST_REST_MS));
       } catch {
         if (frame.state !== "ended") {
           setState("no connection; trying again", "poor_fit");

@@ -14,7 +14,7 @@ from hwsync.view.address import Listener
 from hwsync.view.board import Board, Moment, Wish
 from hwsync.view.server import serving
 
-_WATCHING_S = 1.5  # a browser that asked this lately is still there
+_WATCHING_S = 2.0  # a browser that asked this lately is still there
 _CUT_OFF = (EOFError, pickle.UnpicklingError)
 
 

@@ -55,6 +55,7 @@ def test_one_tone_has_no_delay_and_one_antenna_no_direction(ends):
     tone_hz = np.array([eq.CARRIER_HZ])
     figures = figures_of(rx, tx, eq.plane_channel(rx, tx, tone_hz), tone_hz)
     assert list(figures) == ["magnitude", "rx_phases", "arrival"]
+    assert figures["magnitude"]["data"][0]["y"] == [0] * 16
 
 
 def test_a_swapped_polarity_and_a_weak_element_stand_out(ends):
