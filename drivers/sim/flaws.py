@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hwsync.model.built_array import unit_phasors
 from hwsync.model.simulation import Impairments
 
 _ECHO_CELLS = 2  # ripple comes from a mismatch this far away
@@ -23,9 +24,9 @@ class Flaws:
     def response(self, size: int, step_hz: float, detune_hz: float) -> np.ndarray:
         """Shape (tone, port), on `size` rising tones centred `detune_hz` above the carrier."""
         baseband_hz = (np.arange(size)[:, None] - size // 2) * step_hz
-        delay = np.exp(-2j * np.pi * (baseband_hz + detune_hz) * self.delay_s)
-        ripple = 1 + self.echo * np.exp(-2j * np.pi * baseband_hz * self.echo_delay_s)
-        return (self.gain * delay * ripple).astype(np.complex64)
+        delay = unit_phasors(-(baseband_hz + detune_hz) * self.delay_s)
+        ripple = 1 + self.echo.astype(np.complex64) * unit_phasors(-baseband_hz * self.echo_delay_s)
+        return self.gain.astype(np.complex64) * delay * ripple
 
     def convert(self, samples: np.ndarray) -> np.ndarray:
         """What an imperfect IQ converter makes of `samples`, shape (channel, sample)."""

@@ -35,7 +35,9 @@ class Emission:
     def segment(self, tick: int, count: int) -> np.ndarray:
         places = tick - self.start + np.arange(count)
         on_air = (places >= 0) & (places < self.end - self.start)
-        return self.samples.take(places % self.samples.shape[1], axis=1) * on_air
+        segment = self.samples.take(places % self.samples.shape[1], axis=1)
+        segment[:, ~on_air] = 0
+        return segment
 
 
 class Port:
@@ -147,13 +149,18 @@ class Port:
             noise = noise[: len(ports)] * np.abs(self.rx_flaws.gain[ports]) / math.sqrt(2)
             parts = self.rng.standard_normal((len(ports), 2 * count), np.float32)
             parts *= noise[:, None].astype(np.float32)
-            samples = self.rx_flaws.convert(gain * samples + parts.view(np.complex64))
+            samples *= np.float32(gain)
+            samples += parts.view(np.complex64)
+            samples = self.rx_flaws.convert(samples)
             medium.time_s = max(medium.time_s, self.oscillator.time_of(tick + count))
         mirrored = np.isin(np.arange(len(ports)), self.truth.mirrored_rx_channels)
         samples.imag[mirrored ^ self._mixer_mirrors] *= -1
         steps = 2 ** (medium.scene.simulation.impairments.adc_bits - 1)
-        counts = np.clip(np.rint(samples.view(np.float32) * steps), -steps, steps)
-        return (counts / steps).view(np.complex64)
+        counts = samples.view(np.float32)
+        counts *= steps
+        np.clip(np.rint(counts, out=counts), -steps, steps, out=counts)
+        counts /= steps
+        return samples
 
     @property
     def _mixer_mirrors(self) -> bool:

@@ -7,7 +7,7 @@ of points, of which the chosen bins are a subset.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -139,7 +139,7 @@ def plan_pilots(pilots: Pilots, carrier_hz: float, channels: int) -> PilotPlan:
     return PilotPlan(
         sample_rate_hz=rate_hz,
         cell_rate_hz=cells * step_hz,
-        waveform=_low_crest_waveform(period, _OCCUPIED / cell),
+        waveform=_low_crest_waveform(period, _OCCUPIED / cell).copy(),
         shifts=np.cumsum(gaps) - gaps,
         gate=gate,
         repeats=pilots.repeats,
@@ -163,6 +163,7 @@ def _frequency_grid(pilots: Pilots) -> tuple[int, float, np.ndarray, int]:
     return stride, spacing_hz, centres, math.ceil(max(centres[0], span - centres[-1], between))
 
 
+@lru_cache(2)
 def _low_crest_waveform(period: int, fill: float) -> np.ndarray:
     """A flat spectrum over `fill` of the sample rate, with an envelope close to constant.
 
