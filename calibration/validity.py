@@ -30,16 +30,18 @@ class Validity:
         self._calibration, self._started_unix_s = calibration, header.started_unix_s
         self._max_age_s = setup.reference.max_age_s
         self.notes: list[str] = []
-        if calibration is None:
-            self._lasting = [
-                "There is no reference measurement, so each chain's gain and phase remain, its "
-                "transmit plus receive delay reads as range, and their difference as clock offset. "
-                "Add [reference] to the setup, or give --calibration."
-            ]
-        else:
+        self._lasting: list[str] = []
+        if calibration is not None:
             _check_shapes(rig, calibration)
             self._lasting = _doubts(setup, header, calibration)
             _report_dead(rig, calibration)
+        elif any(aperture.calibrated for aperture in setup.apertures.values()):
+            self._lasting = [
+                "There is no reference measurement, so each chain's gain and phase remain, its "
+                "transmit plus receive delay reads as range, and their difference as clock offset. "
+                "Add [reference] to the setup, give --calibration, or set calibrated = false on "
+                "every aperture and run `hwsync selfcal`."
+            ]
         self._warn(self._lasting)
 
     def phase_fault(self, raw: RawSnapshot) -> str | None:

@@ -32,7 +32,8 @@ def pilot_plan(setup: Setup) -> PilotPlan:
 
 
 def reference_kind(setup: Setup) -> str:
-    """`reference.kind`, which is "cable" by default if all radios are simulated, else "none"."""
+    """`reference.kind`. It is "none" by default, or "cable" for simulated radios that need one."""
     radios = [aperture.radio for aperture in setup.apertures.values()]
     simulated = all(radio and radio.driver == "sim" for radio in radios)
-    return setup.reference.kind or ("cable" if simulated else "none")
+    wanted = any(aperture.calibrated for aperture in setup.apertures.values())
+    return setup.reference.kind or ("cable" if simulated and wanted else "none")
