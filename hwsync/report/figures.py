@@ -67,11 +67,12 @@ def convergence_figures(estimate: SnapshotEstimate) -> dict[str, "PlotlyFigure"]
 def timeline_figures(
     estimates: Iterable[SnapshotEstimate], aperture: str
 ) -> dict[str, "PlotlyFigure"]:
-    """One aperture's position, orientation and clock over time, where it has them."""
-    by_aperture = _timeline(estimates).figures()
-    if aperture not in by_aperture:
-        raise InputError(f"There is no estimate of {aperture}. {suggest(aperture, by_aperture)}")
-    return _each(by_aperture[aperture])
+    """One aperture's position, orientation and clock over time; none if they are all known."""
+    estimates = list(estimates)
+    names = dict.fromkeys(name for estimate in estimates for name in estimate.apertures)
+    if aperture not in names:
+        raise InputError(f"There is no estimate of {aperture}. {suggest(aperture, names)}")
+    return _each(_timeline(estimates).figures().get(aperture, {}))
 
 
 def coverage_figures(

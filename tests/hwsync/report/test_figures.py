@@ -38,6 +38,11 @@ def test_scene_links_channel_and_timeline_are_plotly_figures():
         figures.channel_figures(SETUP, snapshot, "B2", "a1")
 
 
+def test_an_anchor_that_is_listed_for_its_phase_has_no_timeline():
+    anchor = ApertureEstimate("ok", np.zeros(3), np.zeros(3), 0, np.zeros((7, 7)))
+    assert figures.timeline_figures([SnapshotEstimate({"A1": anchor})] * 2, "A1") == {}
+
+
 def test_convergence_is_labelled_by_the_stages_that_it_is_given():
     stages = ["belief propagation"] * 4 + ["Gauss-Newton"] * 2
     history = [
