@@ -112,7 +112,8 @@ def _estimate_one(
     from hwsync.estimator import default
 
     unseen = default.estimate_snapshot(setup, Snapshot(np.array([setup.carrier_hz]), ()), rng)
-    reason = f"The snapshot is damaged ({snapshot.cause}). Restore the file, or make it again."
+    remedy = "Restore the file, or try `hwsync recover`."
+    reason = f"The snapshot is damaged ({snapshot.cause}). {remedy}"
     return SnapshotEstimate(
         {
             name: dataclasses.replace(aperture, status="undetermined", reason=reason)

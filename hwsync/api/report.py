@@ -89,7 +89,7 @@ def _results_page(recording: Recording, snapshot: int | None, progress: Progress
     if shown is None and numbers and snapshot is not None:
         raise _absent(snapshot, path, numbers[0], numbers[-1])
     if shown is None:
-        raise InputError(f"{path}: what was to be shown is damaged. Estimate it again.")
+        raise InputError(f"{path}: what was to be shown is damaged. Try `hwsync recover`.")
     measured = recording.measured(shown)
     return document.render(recording.name, shown.title, shown.estimate, shown.truth, measured)
 
