@@ -61,7 +61,7 @@ def turn_between(world_from_start: np.ndarray, world_from_end: np.ndarray) -> np
     """The local rotation vector in rad, shape (..., 3), that `turned` needs from start to end."""
     start_from_end = np.swapaxes(world_from_start, -1, -2) @ world_from_end
     cosine = (np.trace(start_from_end, axis1=-2, axis2=-1) - 1) / 2
-    if (cosine > 0).all():  # the usual case, ten times faster than the general one
+    if not (cosine <= 0).any():  # the usual case, ten times faster; it passes NaN through
         ahead, behind = [1, 2, 0], [2, 0, 1]
         sines = (start_from_end[..., behind, ahead] - start_from_end[..., ahead, behind]) / 2
         size = np.sqrt(np.vecdot(sines, sines)) + 1e-300
