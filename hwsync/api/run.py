@@ -1,9 +1,11 @@
 """Capture, calibrate and estimate without pause, recording all three."""
 
 import contextlib
+import dataclasses
 import logging
 from collections.abc import Generator, Iterator
 from os import PathLike
+from pathlib import Path
 
 from hwsync.api.live import open_live
 from hwsync.api.methods import Method, Numbered
@@ -15,6 +17,8 @@ from hwsync.model.errors import InputError
 from hwsync.model.plan_checks import outside_prior
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
+from hwsync.view.board import Moment
+from hwsync.view.feed import Feed, without_beliefs
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +35,8 @@ def run(
     transmit: bool = False,
     resume: bool = False,
     force: bool = False,
+    view: bool = False,
+    listen: str | None = None,
 ) -> Generator[SnapshotEstimate, None, None]:
     """Open the radios, and yield an estimate for each new snapshot.
 
@@ -48,10 +54,11 @@ def run(
         resume: Carry on the run in `output`, with a new reference round. `snapshots` counts
             those already there.
         force: Replace files in `output`.
+        view: Serve the live view. Its address is logged at level INFO.
+        listen: The view's [HOST:]PORT; by default a port of 127.0.0.1.
     """
-    results = stream_run(
-        setup, output, snapshots, track, coherent, seed, calibration, transmit, force, resume
-    )
+    settings = snapshots, track, coherent, seed, calibration, transmit, force, resume, view, listen
+    results = stream_run(setup, output, *settings)
     with contextlib.closing(results):
         for result in results:
             yield result.estimate
@@ -68,12 +75,16 @@ def stream_run(
     transmit: bool,
     force: bool,
     resume: bool = False,
+    view: bool = False,
+    listen: str | None = None,
 ) -> Generator[Result, None, None]:
     """As `run`, with each estimate's number and truth."""
     if snapshots is not None and snapshots < 1:
         raise InputError(f"The number of snapshots is {snapshots}; give 1 or more.")
     if resume and force:
         raise InputError("--resume keeps the files and --force replaces them. Give only one.")
+    if listen is not None and not view:
+        raise InputError("--listen is the address of the live view. Add --view.")
     setup, method = (
         seeded_setup(setup, seed),
         Method(seed=seed or 0, track=track, coherent=coherent),
@@ -83,12 +94,16 @@ def stream_run(
         log.warning("%s", sentence)
     with contextlib.ExitStack() as resources:
         inputs = [] if calibration is None else [calibration]
+        feed = resources.enter_context(Feed(setup, listen, Path(output).name)) if view else None
         folder = RunFolder(resources, output, setup, method, inputs, force, resume)
 
         def estimated(numbered: Iterator[Numbered]) -> Iterator[Result]:
-            for estimate in method.estimates(setup, numbered):
-                folder.results.append(estimate, folder.truth)
-                yield Result(len(folder.results) - 1, estimate, folder.truth)
+            for found in dataclasses.replace(method, beliefs=view).estimates(setup, numbered):
+                result = Result(len(folder.results), without_beliefs(found), folder.truth)
+                folder.results.append(result.estimate, folder.truth)
+                if feed:
+                    feed.show(Moment(result.index, result.title, found, folder.truth, *folder.last))
+                yield result
 
         try:
             # Apart from the new ones: reopened radios have other clocks, so tracks start afresh.

@@ -14,6 +14,7 @@ from hwsync.api.methods import Method, Numbered
 from hwsync.api.results import truth_or_nothing
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
+from hwsync.model.raw import RawSnapshot
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
 from hwsync.recordings.calibration_file import write_calibration
@@ -32,6 +33,7 @@ class RunFolder:
 
     Attributes:
         truth: Of the snapshot that was yielded last.
+        last: That snapshot and its raw IQ, if they were just measured.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class RunFolder:
         for writer in (self.raws, self.channels, self.results):
             resources.enter_context(writer)
         self.truth: dict[str, State] = {}
+        self.last: tuple[Snapshot | None, RawSnapshot | None] = None, None
         self._check_resumable(method)
 
     def unestimated(self, calibration: PathName | None) -> Iterator[Numbered]:
@@ -86,6 +89,7 @@ class RunFolder:
             snapshot = dataclasses.replace(snapshot, time_s=time_s)
             self.raws.append(dataclasses.replace(raw, time_s=time_s), self.truth)
             self.channels.append(snapshot, self.truth)
+            self.last = snapshot, raw
             yield index, snapshot
 
     def _keep_calibration(self, live: Live, first: int) -> None:

@@ -21,7 +21,7 @@ from hwsync.model.errors import HwsyncError, InputError
 SECTIONS = {
     "Start here": ("demo", "init"),
     "Measure": ("doctor", "capture", "solve", "calibrate", "estimate", "run", "beamform"),
-    "Files": ("report", "info", "import", "export"),
+    "Files": ("report", "view", "info", "import", "export"),
     "Plan": ("bound", "evaluate"),
 }
 _WRONG_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)

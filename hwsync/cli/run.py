@@ -15,6 +15,7 @@ import click
 from hwsync.cli import options, terminal
 from hwsync.cli.calibrate import calibration_option
 from hwsync.cli.capture import transmit_option
+from hwsync.cli.view import listen_option
 from hwsync.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ if TYPE_CHECKING:
     metavar="N",
     help="For the estimator and, in place of the setup's seed, for simulated radios.",
 )
+@click.option("--view", is_flag=True, help="Serve a live page for the browser; prints its address.")
+@listen_option
 @calibration_option
 @transmit_option
 @click.option("--resume", is_flag=True, help="Carry on the interrupted run in DIR, or extend it.")
@@ -56,7 +59,7 @@ def command(setup: Path, output: Path | None, as_json: bool, jsonl: bool, **sett
 
     \b
     Examples:
-      hwsync run lab.toml
+      hwsync run lab.toml --view
       hwsync run lab.toml -o walk --snapshots 200 --transmit
       hwsync run lab.toml -o walk --resume --jsonl
     """
