@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hwsync.api.import_ import import_channels, import_sigmf
     from hwsync.api.info import FileInfo, info
     from hwsync.api.init import init
+    from hwsync.api.recover import Recovery, recover
     from hwsync.api.report import write_report
     from hwsync.api.run import run
     from hwsync.api.setups import change_setup, save_setup
@@ -79,6 +80,7 @@ _MODULES = {
     "api.import_": ("import_channels", "import_sigmf"),
     "api.info": ("FileInfo", "info"),
     "api.init": ("init",),
+    "api.recover": ("Recovery", "recover"),
     "api.report": ("write_report",),
     "api.run": ("run",),
     "api.setups": ("change_setup", "save_setup"),
@@ -117,6 +119,7 @@ __all__ = [
     "InputError",
     "Iteration",
     "LinkFit",
+    "Recovery",
     "Setup",
     "SnapshotEstimate",
     "StorageError",
@@ -137,6 +140,7 @@ __all__ = [
     "load_results",
     "load_setup",
     "open_dataset",
+    "recover",
     "run",
     "save_setup",
     "solve_calibration",

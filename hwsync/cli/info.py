@@ -26,6 +26,7 @@ def command(path: Path, as_json: bool) -> None:
     """
     from hwsync.api.info import info
     from hwsync.model.errors import InputError
+    from hwsync.recordings.container import recovery_hint
     from hwsync.recordings.plain import to_plain
 
     with terminal.progress_bar("Checking") as progress:
@@ -48,9 +49,10 @@ def command(path: Path, as_json: bool) -> None:
     if found.damaged:
         raise InputError(
             f"{found.path}: {len(found.damaged)} of {found.snapshots} snapshots are damaged. "
-            "Commands skip those, and use any others."
+            f"Commands skip those. {recovery_hint(found.path)}"
         )
     if found.header_damage:
         raise InputError(
-            f"{found.path}: one copy of its header is damaged. Commands use the other one."
+            f"{found.path}: one copy of its header is damaged. Commands use the other one. "
+            + recovery_hint(found.path)
         )

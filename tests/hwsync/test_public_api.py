@@ -27,6 +27,7 @@ STEPS = {
     "beamform": "snapshots target_m output",
     "write_report": "source output",
     "info": "path",
+    "recover": "damaged output",
     "import_channels": "source setup output",
     "import_sigmf": "source output",
     "export": "source output",
@@ -34,7 +35,7 @@ STEPS = {
     "evaluate": "setup output",
 }
 TYPES = {"Setup", "SnapshotEstimate", "ApertureEstimate"}
-TYPES |= {"Accuracy", "Beam", "Bound", "Check", "FileInfo"}
+TYPES |= {"Accuracy", "Beam", "Bound", "Check", "FileInfo", "Recovery"}
 TYPES |= {"Alternative", "Belief", "Calibration", "Estimates", "Estimator", "Iteration", "LinkFit"}
 ERRORS = {"HwsyncError", "InputError", "DeviceError", "StorageError"}
 

@@ -45,6 +45,7 @@ clock_offset_s = 1e-9
 
 # By file, the command lines that read it. {} is the spoiled copy.
 _IMPORT = ["import {} --setup lab.toml -o out.h5", "estimate out.h5"]
+_RECOVER = "recover {} -o out-recovered.h5"
 COMMANDS = {
     "lab.toml": [
         "info {}",
@@ -53,9 +54,9 @@ COMMANDS = {
         "capture {} -o out2.h5",
         "calibrate out2.h5 -o out3.h5",
     ],
-    "raw.h5": ["info {}", "calibrate {} -o out.h5", "export {} -o out.sigmf"],
-    "snapshots.h5": ["info {}", "estimate {} --json"],
-    "results.h5": ["info {}", "export {} -o out.csv"],
+    "raw.h5": ["info {}", _RECOVER, "calibrate {} -o out.h5", "export {} -o out.sigmf"],
+    "snapshots.h5": ["info {}", _RECOVER, "estimate {} --json"],
+    "results.h5": ["info {}", _RECOVER, "export {} -o out.csv"],
     "calibration.h5": ["info {}", "calibrate raw.h5 --calibration {} -o out.h5"],
     "samples.h5": ["info {}", "export {} -o out.sigmf"],
     "in.npz": _IMPORT,
