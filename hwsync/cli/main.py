@@ -21,11 +21,7 @@ from hwsync.model.errors import HwsyncError, InputError
 SECTIONS = {
     "Start here": ("demo", "init"),
     "Measure": ("doctor", "capture", "solve", "calibrate", "estimate", "run", "beamform"),
-<<<<<<< ours
-    "Files": ("report", "view", "info", "import", "export"),
-=======
-    "Files": ("report", "info", "recover", "import", "export"),
->>>>>>> theirs
+    "Files": ("report", "view", "info", "recover", "import", "export"),
     "Plan": ("bound", "evaluate"),
 }
 _WRONG_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
