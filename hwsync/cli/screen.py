@@ -18,7 +18,7 @@ _LEAST_WIDTHS = (13, 23, 21, 10)
 # Decimals, the gap between columns, and whether names get lines of their own; the roomiest first.
 _LAYOUTS = ((4, 2, False), (4, 1, False), (3, 1, False), (3, 1, True), (2, 1, False), (2, 1, True))
 # The rows that give way on a short screen, in this order. Where the screen scrolls, only the first.
-_EXTRAS, _DETAILS = ("range", "rate"), ("error", "phase", "uncertainty")
+_EXTRAS, _DETAILS = ("range", "rate", "error"), ("phase", "uncertainty")
 
 
 def result_screen(result: Result, width: int, height: int | None, *, scrolls: bool = True) -> Text:

@@ -14,6 +14,7 @@ from hwsync.report.placement import Placement, is_anchor, placements
 from hwsync.report.views import Views
 
 ANCHOR_COLOUR = "#5c6875"
+_TRAIL_COLOUR = "#cc79a7"
 _STATUS_COLOURS = {
     "ok": "#0072b2",
     "ambiguous": "#e69f00",
@@ -98,8 +99,8 @@ def scene_figures(
     for name, at in placed.items():
         aperture = estimate.apertures.get(name)
         colour = _colour(setup, name, aperture)
-        if name in trails_m and np.ptp(trails_m[name][:, :2], axis=0).max() > extent_m / 200:
-            views.line(trails_m[name], {"color": "#cc79a7", "width": 2}, "trail")
+        if name in trails_m:
+            _draw_trail(views, trails_m[name], extent_m)
         if name in clouds_m:
             views.points(clouds_m[name], {"color": colour, "size": 4, "opacity": 0.3}, "belief")
         if name in axes_m:
@@ -174,6 +175,17 @@ def _particles(belief: Belief) -> np.ndarray:
 def _most_central(points_m: np.ndarray) -> np.ndarray:
     """A place on the belief, which the mean of a ring is not."""
     return points_m[np.linalg.norm(points_m - points_m.mean(axis=0), axis=1).argmin()]
+
+
+def _draw_trail(views: Views, trail_m: np.ndarray, extent_m: float) -> None:
+    """A line; or dots, where the array was carried far between snapshots."""
+    if np.nan_to_num(np.ptp(trail_m, axis=0)).max() <= extent_m / 200:
+        return
+    steps_m = np.linalg.norm(np.diff(trail_m[:, :2], axis=0), axis=1)
+    if np.median(steps_m) > extent_m / 8:
+        views.points(trail_m, {"color": _TRAIL_COLOUR, "size": 5}, "trail")
+    else:
+        views.line(trail_m, {"color": _TRAIL_COLOUR, "width": 2}, "trail")
 
 
 def _draw_array(

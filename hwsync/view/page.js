@@ -97,9 +97,9 @@ async function draw() {
   if (frame.state === "replay" && !paused) $("position").value = frame.position;
   fillSelect($("rx"), frame.names, frame.link?.[0]);
   fillSelect($("tx"), frame.names, frame.link?.[1]);
+  $("tables").innerHTML = frame.tables; // the server has escaped all text in it
   // A remark that comes and goes must not shake what is below it.
   $("tables").style.minHeight = `${Math.min($("tables").offsetHeight, 400)}px`;
-  $("tables").innerHTML = frame.tables; // the server has escaped all text in it
   for (const [name, panel] of Object.entries(frame.panels)) await drawPanel(name, ...panel);
   Object.assign(document.body.dataset, { state: "drawn", shown: frame.index });
 }
@@ -197,5 +197,8 @@ addEventListener("pointerdown", ({ target }) => (dragging = !!target.closest(".p
 for (const end of ["pointerup", "pointercancel", "contextmenu"]) {
   addEventListener(end, () => (dragging = false), true);
 }
-addEventListener("resize", refresh);
+addEventListener("resize", () => {
+  $("tables").style.minHeight = "";
+  refresh();
+});
 follow();

@@ -92,3 +92,11 @@ def test_an_anchor_stays_grey_when_it_is_listed_for_its_phase():
     names = names_of(drawn(listed | {"B2": found("B2")}))
     grey = {name for name, text in names.items() if text["font"]["color"] == ANCHOR_COLOUR}
     assert grey == {"A1", "A4"}
+
+
+@pytest.mark.parametrize(("step_m", "mode"), [(1e-4, None), (0.1, "lines"), (1.0, "markers")])
+def test_a_trail_joins_only_positions_that_are_close(step_m, mode):
+    trail_m = step_m * np.arange(-2, 3)[:, None] * [1, 0, 0]
+    scene = scene_figures(SETUP, SnapshotEstimate({"B2": found("B2")}), {}, {"B2": trail_m})
+    modes = {trace.get("name"): trace["mode"] for trace in scene.from_above["data"]}
+    assert modes.get("trail") == mode
