@@ -11,7 +11,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = {"sigmf": "sigmf", "touchstone": "scikit-rf"}.get(extra, module)
+        package = "sigmf" if extra == "sigmf" else module
         raise HwsyncError(
             f"This needs {package}, which did not load ({error}). "
             f"Install it with `pip install {package}`, or install hwsync with its {extra} extra."

@@ -67,7 +67,7 @@ def warn_unless_hdf5(output: PathName) -> None:
     """Say so if an HDF5 file has got a name that promises another format."""
     if (suffix := Path(output).suffix.lower()) in _OTHER_FORMATS:
         _log.warning(
-            "%s is an HDF5 file, despite its %s. `hwsync export` writes other formats from it.",
+            "%s is written as HDF5, despite its %s. `hwsync export --help` lists other formats.",
             *(output, suffix),
         )
 

@@ -9,14 +9,27 @@ import click
 
 # Paths are checked where they are opened, so that the Python API gives the same messages.
 PATH = click.Path(path_type=Path, readable=False)
+_ALWAYS_HDF5 = ("RAW", "CALIBRATION", "WEIGHTS", "MODEL", "NEW")
 
 
 def output(metavar: str, help: str, **settings: Any) -> Callable[[Any], Any]:
     """`-o`, passed as `output`. It is required unless it has a `default`, which may be None."""
     settings.setdefault("required", "default" not in settings)
+    if metavar in _ALWAYS_HDF5:
+        settings["callback"] = _named_as_hdf5
     return click.option(
         "-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings
     )
+
+
+def _named_as_hdf5(
+    context: click.Context, parameter: click.Parameter, path: Path | None
+) -> Path | None:
+    if path is not None:
+        from hwsync.api.results import warn_unless_hdf5
+
+        warn_unless_hdf5(path)
+    return path
 
 
 def snapshot_range(

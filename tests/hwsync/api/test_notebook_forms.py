@@ -68,7 +68,11 @@ def test_results_named_mat_are_matlab_and_hdf5_under_another_name_is_announced(
     assert [each[0] for each in arrays["status"][0]] == ["known", "ok", "ok", "known"]
     assert list(arrays["position_m"][0, 1]) == list(found[1].apertures["B2"].position_m)
     result = hwsync_cli("estimate", snapshots, "--select", "2", "-o", tmp_path / "r.xlsx")
-    assert "is an HDF5 file, despite its .xlsx" in result.stderr
+    assert "is written as HDF5, despite its .xlsx" in result.stderr
+    result = hwsync_cli(
+        "solve", ROOT / "tests/recordings/data/capture-v1.h5", "-o", tmp_path / "c.mat"
+    )
+    assert "despite its .mat" in result.stderr
 
 
 def test_channels_are_read_only_where_they_are_indexed(calibrated, monkeypatch):
