@@ -262,3 +262,21 @@ def test_a_band_picks_the_signal_and_noise_alone_is_refused(run, tmp_path):
     assert misfit(link, steering) < 1e-3
     record(tmp_path / "a", noise(9, 2**14, 4))
     assert "no signal common to its channels" in run("a.sigmf-meta", status=2)
+
+
+def test_each_receivers_recording_becomes_its_link_after_a_noise_reference(tmp_path):
+    table = TABLE | {"apertures": TABLE["apertures"] | {"far": TABLE["apertures"]["base"]}}
+    steerings = {"far": wave([1, 3, 0])[32], "base": wave()[32]}
+    for seed, (name, steering) in enumerate(steerings.items()):
+        chains = np.exp(1j * np.angle(noise(seed, 4)))
+        for file, seen in ((name, steering), (f"{name}-noise", 1)):
+            record(tmp_path / file, 3 * noise(10, 4096, 1) * seen * chains + noise(11, 4096, 4))
+    files = [tmp_path / f"{name}.sigmf-meta" for name in steerings]
+    with pytest.raises(hwsync.InputError, match="its own `links`"):
+        hwsync.import_channels(files, table, tmp_path / "s.h5")
+    links = [f"{name}_from_probe" for name in steerings]
+    noises = [tmp_path / f"{name}-noise.sigmf-meta" for name in steerings]
+    hwsync.import_channels(files, table, tmp_path / "s.h5", links=links, reference=noises)
+    with SnapshotReader(tmp_path / "s.h5") as reader:
+        misfits = [misfit(link, steerings[link.rx]) for link in reader.read(0).links]
+    assert misfits == pytest.approx([0, 0], abs=1e-3)
