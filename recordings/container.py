@@ -50,8 +50,8 @@ _NEXT_STEP: dict[Kind, str] = {
     "results": "`hwsync export` and `hwsync report` read it",
     "calibration": "`hwsync calibrate` applies it to a raw capture",
     "weights": "it is for the program that transmits",
-    "samples": "nothing says where pilots lie in them. Record with `hwsync capture`, or work out "
-    "the channels and import those",
+    "samples": "nothing says where pilots lie in them. Record with `hwsync capture`, or for a "
+    "bearing import the SigMF again, with a setup",
 }
 _START_BYTES = 2**16
 
