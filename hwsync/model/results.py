@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from hwsync.model.errors import InputError
+from hwsync.model.html_table import table_html
 from hwsync.model.schema import suggest
 
 Status = Literal["ok", "ambiguous", "poor_fit", "undetermined"]
@@ -162,6 +163,14 @@ class SnapshotEstimate:
                 'method="paper" has none: call hwsync.estimate with the default method.'
             )
         return self.cross_covariance(first, second)
+
+    def _repr_html_(self) -> str:
+        keys = ("status", "position_m", "orientation_deg", "clock_offset_s", "reason")
+        rows = {
+            name: {key: np.asarray(getattr(aperture, key)).tolist() for key in keys}
+            for name, aperture in self.apertures.items()
+        }
+        return table_html(rows) + "".join(table_html({"note": note}) for note in self.notes)
 
     @property
     def ok(self) -> bool:
