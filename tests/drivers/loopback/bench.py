@@ -9,7 +9,7 @@ import tomli_w
 
 from hwsync.drivers.sim.medium import Medium
 from hwsync.model.setup import Setup
-from tests.drivers.loopback import descriptions
+from tests.drivers.loopback import descriptions, real_iiod
 from tests.drivers.loopback.iio_boards import Ad9081Board, Ad9361Board
 from tests.drivers.loopback.iiod import IiodServer
 from tests.drivers.loopback.soapy_device import SoapyDevice
@@ -42,6 +42,8 @@ class Bench:
             elif radio["driver"] == "iio":
                 self.devices[name] = board = self._iio_board(name, radio, (xml or {}).get(name))
                 self.servers[name] = IiodServer(board)
+                if real_iiod.IN_USE:
+                    self.servers[name] = real_iiod.RealIiod(self.servers[name])
             else:
                 continue
             options = radio.setdefault("options", {})
