@@ -57,7 +57,7 @@ class Calibrator:
             self._link(*pair, link, firsts_s.get(pair, 0.0)) for pair, link in corrected.items()
         )
         if reopened := self.validity.reopened(raw):
-            links = mark_reopened(links, reopened)
+            links = mark_reopened(links, reopened, calibrated=self.calibration is not None)
         fault = self.validity.phase_fault(raw)
         if len(plan.centres_hz) > 1:
             fault = fault or _STITCHED

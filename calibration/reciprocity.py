@@ -12,7 +12,9 @@ _SIGMAS = 5
 _HARMLESS_RAD = math.radians(5)  # what a good calibration and slow drift may leave
 
 
-def mark_reopened(links: Sequence[Link], reopened: Collection[str]) -> tuple[Link, ...]:
+def mark_reopened(
+    links: Sequence[Link], reopened: Collection[str], calibrated: bool = True
+) -> tuple[Link, ...]:
     """Flag the links of reopened radios, and make them invalid where the chains have changed.
 
     Calibrated, H_ab[f, i, j] conj(H_ba[f, j, i]) has one phase for all of a's elements i. Opening
@@ -23,7 +25,7 @@ def mark_reopened(links: Sequence[Link], reopened: Collection[str]) -> tuple[Lin
     broken = {
         rx
         for (rx, tx), link in valid.items()
-        if rx in reopened and (tx, rx) in valid and _scatters(link, valid[tx, rx])
+        if calibrated and rx in reopened and (tx, rx) in valid and _scatters(link, valid[tx, rx])
     }
 
     def marked(link: Link) -> Link:

@@ -56,7 +56,6 @@ class Validity:
             f"The calibration of {name} is broken: its radio was lost and opened again, so its "
             f"chains' phases and delays may have jumped. {_AGAIN} `run --resume` does that."
             for name in raw.reopened
-            if calibration
         ]
         age_s = (
             self._started_unix_s + raw.time_s - calibration.measured_unix_s if calibration else 0
@@ -71,9 +70,10 @@ class Validity:
 
     def reopened(self, raw: RawSnapshot) -> Collection[str]:
         """The apertures whose radios were opened anew since their chains were measured."""
-        if self._calibration is None:
-            return ()
-        return raw.reopened if raw.session == self._calibration.session else self._calibration.tx
+        calibration = self._calibration
+        if calibration and raw.session != calibration.session:
+            return calibration.tx.keys()
+        return raw.reopened
 
     def _warn(self, doubts: list[str]) -> None:
         for doubt in doubts:

@@ -38,3 +38,8 @@ def test_new_phases_are_told_from_noise(snr_db, scatter_rad, flag):
 def test_the_links_of_other_radios_are_left_alone():
     links = both_ways(np.random.default_rng(0), 20, 1.0)
     assert mark_reopened(links, ["C"]) == tuple(links)
+
+
+def test_chains_that_were_never_taken_out_are_not_expected_to_be_reciprocal():
+    links = mark_reopened(both_ways(np.random.default_rng(0), 20, 1.0), ["B"], calibrated=False)
+    assert {(link.valid, link.flags) for link in links} == {(True, ("reopened",))}

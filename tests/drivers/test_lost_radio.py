@@ -117,3 +117,16 @@ def test_a_radio_that_stays_away_ends_the_capture(make_bench, tmp_path, reconnec
     count = hwsync.info(raw).snapshots + 1
     hwsync.capture(bench.setup, raw, snapshots=count, transmit=True, resume=True)
     assert hwsync.info(raw).snapshots == count
+
+
+def test_a_track_finds_the_new_clock_of_a_radio_that_is_back(make_bench, tmp_path):
+    bench = make_bench(slow_lab("soapy", "soapy", "soapy"))
+    device, estimates = bench.devices["B2"], hwsync.run(bench.setup, tmp_path / "r", transmit=True)
+    before = next(estimates).apertures["B2"]
+    device.unplug()
+    assert next(estimates).apertures["B2"].status != "ok"
+    device.plug_in()
+    after = until(estimates, lambda each: each.apertures["B2"].status == "ok").apertures["B2"]
+    estimates.close()
+    assert after.clock_offset_s - before.clock_offset_s == pytest.approx(7, abs=1e-10)
+    assert np.linalg.norm(np.subtract(after.position_m, TRUTH["B2"][0])) < 0.01

@@ -129,7 +129,8 @@ class B210(Usrp):
 
     def _change_clock(self, master_hz):
         """The time is a count of cycles, so it jumps when their length changes."""
-        self.offset_ns += 3 * 10**9 * (master_hz != self.master_hz)
+        uptime_s = 3 + self.port.index
+        self.offset_ns += uptime_s * 10**9 * (master_hz != self.master_hz)
         self.master_hz = master_hz
 
 
