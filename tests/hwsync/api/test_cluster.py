@@ -2,10 +2,10 @@
 
 import contextlib
 import json
-import logging
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -94,15 +94,17 @@ def test_losing_the_last_worker_is_said_and_a_late_one_of_another_version_is_ref
     (tmp_path / "hwsync/_version.py").write_text('__version__ = "0.0.1"')
     with scheduler_with(workers=1) as (local, (first,)), contextlib.ExitStack() as resources:
 
-        def join_when_asked(record):
-            late = worker_of(local.scheduler_address, "late", cwd=tmp_path)
-            return resources.enter_context(late)
+        def join_when_asked():
+            deadline = time.monotonic() + 20
+            while "has no worker" not in caplog.text and time.monotonic() < deadline:
+                time.sleep(0.05)
+            resources.enter_context(worker_of(local.scheduler_address, "late", cwd=tmp_path))
 
         results = ordered_map(time.sleep, [0.05] * 200, scheduler=local.scheduler_address)
         next(results)
-        logging.getLogger(cluster.__name__).addFilter(join_when_asked)
-        resources.callback(logging.getLogger(cluster.__name__).removeFilter, join_when_asked)
         first.kill()
+        (joining := threading.Thread(target=join_when_asked)).start()
+        resources.callback(joining.join)
         with pytest.raises(HwsyncError, match=r"has hwsync 0\.0\.1\. Install hwsync"):
             list(results)
     assert caplog.text.count("has no worker. Waiting for one") == 1
