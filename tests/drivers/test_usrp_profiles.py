@@ -123,8 +123,10 @@ def test_a_wide_clock_search_goes_in_pieces_that_fit_the_buffer(pair, profile, r
         device.settings["SampleRate", RX, 0] = rate_hz
     far_apart(bench, 4e-4)
     with opened(bench.setup) as air:
-        assert abs(air.clocks.readings["B2"]) > 3e-4 * rate_hz
-        assert abs(air.clocks.located(air.now())["B2"]) < 10
+        first, second = (device.offset_ns for device in bench.devices.values())
+        true = (second - first) * 1e-9 * rate_hz
+        assert abs(air.clocks.readings["B2"] - true) > 3e-4 * rate_hz
+        assert abs(air.clocks.located(air.now())["B2"] - true) < 10
 
 
 def test_doctor_measures_the_word_and_the_buffer_of_a_slow_host(pair):
