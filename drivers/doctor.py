@@ -1,5 +1,6 @@
 """Checking each radio by itself: library, device, tuning, switch, clock, noise and buffer."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -104,6 +105,12 @@ class Checkup:
                     for end in self._ends.values():
                         stack.callback(end.close)
 
+    @property
+    def timings(self) -> set[str]:
+        """Of the radios that opened."""
+        return {end.radio.timing for end in self._ends.values()}
+
+    @functools.cached_property
     def air(self) -> Air:
         timebase = VirtualTimebase(self._medium) if self._medium else Timebase()
         return Air(self._ends, self.plan.sample_rate_hz, self.setup.capture, timebase)

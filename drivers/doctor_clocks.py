@@ -29,10 +29,8 @@ class _Tone:
 
 def check_trigger(checkup: Checkup) -> None:
     """Arm the triggered radios to listen, fire, and see which of them start. Nothing is sent."""
-    air = checkup.air()
+    air = checkup.air
     waiting = [end for name, end in air.ends.items() if air.timing[name] == "trigger"]
-    if not waiting:
-        return
     with ExitStack() as stack:
         stamped = air.timing[air.lead] == "timestamps"
         for end in waiting:
@@ -49,7 +47,7 @@ def check_trigger(checkup: Checkup) -> None:
 
 def check_clocks(checkup: Checkup) -> None:
     """Find each clock, and compare each oscillator with the lead's through a tone."""
-    air, plan = checkup.air(), checkup.plan
+    air, plan = checkup.air, checkup.plan
     air.prepare(0, {})
     Ranging(air, plan).acquire(0)
     offsets = air.clocks.located(air.now())

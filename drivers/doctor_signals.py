@@ -7,59 +7,79 @@ import numpy as np
 
 from hwsync.drivers.doctor import Checkup, Status
 from hwsync.drivers.exchange import is_clipped
+from hwsync.drivers.frames import Air, Listen, Slot
 from hwsync.drivers.frontend import FrontEnd
 from hwsync.drivers.radio import Burst, Window
-from hwsync.model.pilots import PILOT_PEAK
+from hwsync.model.errors import DeviceError
+from hwsync.model.pilots import PILOT_PEAK, PilotPlan
 
 _PERIOD = 509  # prime, so that a break of a round number of samples moves the chirp
 _BLOCK = 8 * _PERIOD
 _LEAST_PEAK = 6  # over the mean, of a power averaged over 8 periods
 _SLIP_SAMPLES = 2  # from block to block, by drift and noise
 _USUAL_SAMPLES = 2**17
+_DRIFT_PERIODS = 32  # by which free-running clocks may have moved since they were found
 _QUIETER = 0.25
 _COMPRESSION_DB = 0.5
 _SIGMAS = 5
 
 
-def check_receivers(checkup: Checkup) -> None:
-    """Let each radio hear another's endless chirp."""
-    air = checkup.air()
+def check_buffers(checkup: Checkup) -> None:
+    """Let each radio without timestamps record an endless chirp."""
+    air, chirp = checkup.air, _chirp(checkup.plan)
     air.prepare(0, {})
-    fill = 0.8 * checkup.plan.occupied_hz / checkup.plan.sample_rate_hz
-    chirp = np.exp(1j * np.pi * fill * (np.arange(_PERIOD) - _PERIOD / 2) ** 2 / _PERIOD)
-    ends = list(air.ends.values())
+    # Best from another such radio, which repeats it by itself. A host may not keep up.
+    ends = sorted(air.ends.values(), key=lambda end: end.radio.timing == "timestamps")
     for rx in ends:
-        tx = next(end for end in ends if end is not rx)
         if rx.radio.timing != "timestamps":
+            tx = next(end for end in ends if end is not rx)
             with checkup.noting_failure("buffer", rx.name):
                 checkup.note("buffer", rx.name, *_buffer(rx, tx, chirp))
-        with checkup.noting_failure("level", rx.name):
-            loud, quiet = (_hear(rx, tx, level * chirp, _BLOCK) for level in (1, _QUIETER))
-            checkup.devices[rx.name]["signal"] = loud
-            checkup.note("level", rx.name, *_linearity(loud, quiet, tx.name))
 
 
-def _hear(
-    rx: FrontEnd, tx: FrontEnd, period: np.ndarray, count: int, senders: int | None = None
-) -> np.ndarray:
-    """The first `senders` channels send, each with its own shift, as with the pilots."""
-    samples = np.zeros((tx.channels, _PERIOD), np.complex64)
-    for channel in range(senders or tx.channels):
-        samples[channel] = PILOT_PEAK * np.roll(period, channel * _PERIOD // tx.channels)
-    with ExitStack() as stack:
-        stack.callback(rx.stop)
-        stack.callback(tx.stop)
-        tx.arm([Burst(samples, None)], [], _PERIOD)
-        rx.arm([], [Window(None, count)], count)
-        rx.start_reading()
-        return rx.collect()[0].samples
+def check_levels(checkup: Checkup) -> None:
+    """Let each radio hear another at two levels. The clocks must have been found."""
+    air, chirp = checkup.air, _chirp(checkup.plan)
+    for rx in air.ends:
+        tx = next(name for name in air.ends if name != rx)
+        # All channels send, each with its own shift, as with the pilots.
+        channels = air.ends[tx].channels
+        samples = np.array([np.roll(chirp, each * _PERIOD // channels) for each in range(channels)])
+        with checkup.noting_failure("level", rx):
+            loud, quiet = (_hear(air, rx, tx, level * samples) for level in (1, _QUIETER))
+            checkup.devices[rx]["signal"] = loud
+            checkup.note("level", rx, *_linearity(loud, quiet, tx))
+
+
+def _chirp(plan: PilotPlan) -> np.ndarray:
+    fill = 0.8 * plan.occupied_hz / plan.sample_rate_hz
+    phase = np.pi * fill * (np.arange(_PERIOD) - _PERIOD / 2) ** 2 / _PERIOD
+    return (PILOT_PEAK * np.exp(1j * phase)).astype(np.complex64)
+
+
+def _hear(air: Air, rx: str, tx: str, samples: np.ndarray) -> np.ndarray:
+    timings = {air.timing[rx], air.timing[tx]}
+    margin = _DRIFT_PERIODS if timings == {"timestamps"} else 2
+    listen, repeats = Listen(rx, margin * _PERIOD, _BLOCK), _BLOCK // _PERIOD + 2 * margin
+    (heard,) = air.run([Slot(tx, None if "none" in timings else 0, samples, repeats, [listen])])
+    if heard.recording is None:
+        raise DeviceError(f"It did not record {tx} ({heard.fault}). Check both radios' cables.")
+    return heard.recording.samples
 
 
 def _buffer(rx: FrontEnd, tx: FrontEnd, chirp: np.ndarray) -> tuple[Status, str]:
     """Record twice what the radio is taken to hold, and follow the chirp's place through it."""
     stated = rx.radio.buffer_samples
     blocks = (2 * stated if stated else _USUAL_SAMPLES) // _BLOCK
-    samples = _hear(rx, tx, chirp, blocks * _BLOCK, senders=1)[:2]
+    sent = np.zeros((tx.channels, _PERIOD), np.complex64)
+    sent[0] = chirp
+    # Past `Air`, which would refuse so long a window.
+    with ExitStack() as stack:
+        stack.callback(rx.stop)
+        stack.callback(tx.stop)
+        tx.arm([Burst(sent, None)], [], _PERIOD)
+        rx.arm([], [Window(None, blocks * _BLOCK)], blocks * _BLOCK)
+        samples = rx.collect()[0].samples[:2]
     periods = samples.reshape(len(samples), blocks, -1, _PERIOD)
     matched = np.fft.ifft(np.fft.fft(periods) * np.fft.fft(chirp).conj())
     power = (np.abs(matched) ** 2).sum(axis=(0, 2))

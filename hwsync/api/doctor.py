@@ -13,7 +13,7 @@ from hwsync.api.calibrate import LINK_REMEDIES, make_calibrator
 from hwsync.api.radios import open_radios, seeded_setup
 from hwsync.drivers.doctor import Check, Checkup, Status
 from hwsync.drivers.doctor_clocks import check_clocks, check_trigger
-from hwsync.drivers.doctor_signals import check_receivers
+from hwsync.drivers.doctor_signals import check_buffers, check_levels
 from hwsync.drivers.session import check_sample_rate, is_simulated
 from hwsync.model.plan_checks import outside_prior, too_few_bins
 from hwsync.model.raw import FULL_SCALE, Reception
@@ -25,8 +25,9 @@ _LEAST_SNR_DB = 0.0
 _LEAST_HEADROOM_DB = 3.0
 _LEAST_PEAK_DBFS = -50.0
 _NEEDS_SIGNAL = {
+    "buffer": "find breaks in the buffers of radios without timestamps",
     "clock": "compare the clocks and frequencies",
-    "level": "find where receivers saturate, and breaks in buffers without timestamps",
+    "level": "find where the receivers saturate",
     "link": "measure the links",
 }
 
@@ -80,12 +81,14 @@ def summary(checks: Sequence[Check]) -> str:
 
 def _check_radios(checkup: Checkup, may_send: bool) -> None:
     """Each step needs those before it to have passed. What is left out is noted as skipped."""
-    steps = {"trigger": check_trigger, "level": check_receivers, "clock": check_clocks}
 
     def attempt(topic: str, step: Callable[[Checkup], None]) -> None:
         if not checkup.passed:
-            if topic != "trigger":
-                checkup.note(topic, "all", "skipped", "Mend the failures above first.")
+            checkup.note(topic, "all", "skipped", "Mend the failures above first.")
+        elif topic in ("buffer", "clock", "level") and len(checkup.setup.apertures) < 2:
+            checkup.note(
+                topic, "all", "skipped", "That takes a second radio. Add one to the setup."
+            )
         elif topic in _NEEDS_SIGNAL and not may_send:
             remedy = "add --transmit if you may send in this band."
             checkup.note(topic, "all", "skipped", f"To {_NEEDS_SIGNAL[topic]}, {remedy}")
@@ -94,8 +97,12 @@ def _check_radios(checkup: Checkup, may_send: bool) -> None:
                 step(checkup)
 
     with checkup.radios():
-        for topic, step in steps.items():
-            attempt(topic, step)
+        if "trigger" in checkup.timings:
+            attempt("trigger", check_trigger)
+        if checkup.timings - {"timestamps"}:
+            attempt("buffer", check_buffers)
+        attempt("clock", check_clocks)
+        attempt("level", check_levels)
     attempt("link", _check_links)
 
 

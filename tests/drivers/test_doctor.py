@@ -110,10 +110,11 @@ def test_a_dead_element_is_named(make_bench):
 
 def test_what_was_not_checked_is_never_called_ok(make_bench, hwsync_cli, tmp_path):
     bench = make_bench(lab("ad9081", "ad9081"))
-    assert {topic for topic, _ in findings(bench, "skipped", False)} == {"clock", "level", "link"}
+    skipped = {topic for topic, _ in findings(bench, "skipped", False)}
+    assert skipped == {"buffer", "clock", "level", "link"}
     assert not {"clock", "buffer"} & {topic for topic, _ in findings(bench, "ok", False)}
     last = hwsync_cli("doctor", bench.write_setup(tmp_path)).stdout.splitlines()[-1]
-    assert re.fullmatch(r"Summary: .* 3 skipped\. .*not known to work\.", last)
+    assert re.fullmatch(r"Summary: .* 4 skipped\. .*not known to work\.", last)
 
 
 def test_the_bug_report_holds_versions_descriptions_and_samples(make_bench, hwsync_cli, tmp_path):
@@ -132,3 +133,7 @@ def test_the_bug_report_holds_versions_descriptions_and_samples(make_bench, hwsy
     assert np.std(usrp["noise"]) > 1
     assert hwsync_cli(*command).exit_code == 2
     assert hwsync_cli(*command, "--force").exit_code == 1
+
+
+def test_a_lone_radio_is_checked_as_far_as_it_can_be(make_bench):
+    assert "second radio" in findings(make_bench(lab("pluto")), "skipped")["level", "all"]
