@@ -1,239 +1,352 @@
-"""Judging a solution: each aperture's status with its reason, and each link's state."""
+"""Each aperture's status, with its reason, and the notes on a snapshot."""
+
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri
 
-from hwsync.estimator.alternatives import alternatives_to
-from hwsync.estimator.links.evidence import Evidence
-from hwsync.estimator.links.peaks import detection_threshold
-from hwsync.estimator.refinement import Solution
-from hwsync.estimator.scene import Scene
-from hwsync.estimator.search.ranking import RIVAL_GAP
-from hwsync.estimator.solver import covariance_of
-from hwsync.estimator.survey import survey_doubts
-from hwsync.estimator.uncertainty import Marginal, aperture_blocks, link_ranges_m
-from hwsync.model.results import ApertureEstimate, LinkFit, LinkState, Status
-from hwsync.model.snapshot import Snapshot
+from hwsync.estimator.beliefs import Particles
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
+from hwsync.estimator.graph.geometry import RESIDUAL
+from hwsync.estimator.graph.propagation import Kernels
+from hwsync.estimator.graph.scales import SurveyDoubt
+from hwsync.estimator.inference import Posterior
+from hwsync.estimator.links.fitting import stands_out
+from hwsync.estimator.marginals import Marginal, along_open_axes
+from hwsync.model.geometry import SPEED_OF_LIGHT
+from hwsync.model.results import Alternative, ApertureEstimate, Status
 
-_COMMON_SHARE = 0.3  # of the variance that noise does not explain; a judgement, not a derivation
-# A fitted amplitude holds some noise, and errors exceed the bound in second order. Together they
-# raise the variance by about this over a link's whole SNR, whatever the arrays' size.
-_FAINT_EXCESS = 4.0
-_GROSS_RAD = 0.1  # RMS phase of a misfit that no calibration residual explains
-_NOTABLE_RAD, _UNCALIBRATED_RAD = np.radians([3.0, 20.0])  # RMS phase error of the elements
+_MOST_ALTERNATIVES = 8
+_NOTABLE_PHASE_RAD, _NOTABLE_DELAY_M = np.radians(3.0), 0.01
+_CHECK = (
+    "Check the anchors' poses, the prior's bounds, the calibration and the element order, or clear"
+    " the line of sight."
+)
 
 
 class Verdict:
-    """What a solution is worth.
+    """What a posterior is worth.
 
-    Args:
-        rivals: The other modes' states, shape (mode, aperture, 13), and `gaps`, how much worse
-            each fits.
+    Attributes:
+        signal: Whether each link has a path that stands out from the noise.
+        silent: Whether an aperture's links together hold no more than noise would.
+        covariances: Of each aperture, shape (aperture, 7, 7).
     """
 
-    def __init__(
-        self,
-        scene: Scene,
-        evidence: Evidence,
-        solution: Solution,
-        rivals: np.ndarray,
-        gaps: np.ndarray,
-    ) -> None:
-        self.scene, self.evidence, self.solution = scene, evidence, solution
-        self._rivals, self._gaps = rivals[gaps < RIVAL_GAP], gaps[gaps < RIVAL_GAP]
-        ends = evidence.ends
-        self._links_of = [np.flatnonzero((ends == n).any(axis=1)) for n in range(len(scene.names))]
-        self._blocked = evidence.has_peak & ~solution.used
-        unknown = np.flatnonzero(scene.unknown).tolist()
-        self._silent = np.zeros(len(scene.names), dtype=bool)
-        self._silent[unknown] = [self._is_silent(aperture) for aperture in unknown]
-        heard = solution.used & ~self._silent[ends].any(axis=1)
-        self.covariance = covariance_of(solution.information(heard))
-        self.inflation = self._extra_inflation()
-        blocks = aperture_blocks(scene.free, self.covariance) * self.inflation[:, None, None]
+    def __init__(self, posterior: Posterior, rng: np.random.Generator) -> None:
+        self.posterior, self.scene = posterior, posterior.scene
+        self._particles = Particles(posterior, rng)
+        links, solution = posterior.factors.links, posterior.solution
+        self._ends = posterior.factors.ends[: len(links)]
+        self._links_of: list[list[int]] = [[] for _ in self.scene.names]
+        for number, (rx, tx) in enumerate(self._ends.tolist()):
+            self._links_of[rx].append(number)
+            self._links_of[tx].append(number)
+        self.signal = np.array([stands_out(each) for each in links], dtype=bool)
+        self.normal, self.covariances = solution.normals[0], solution.covariances()
+        self._log_odds = self._log_odds_of_signal()
+        self.silent = self.scene.unknown & (self._log_odds < 0)
+        self._doubts = posterior.residuals.survey_doubts(posterior.scales)
+        unknown = np.flatnonzero(self.scene.unknown & ~self.silent).tolist()
+        self._faults = {n: fault for n in unknown if (fault := self._fault(n))}
 
-        self._doubts = survey_doubts(scene, solution)
-        self._faults = {n: fault for n in unknown if (fault := self._fault(n, blocks[n]))}
-        sound = np.ones(len(scene.names), dtype=bool)
-        sound[list(self._faults)] = False
-        if not sound.all():
-            # No aperture may lean on one that fits badly.
-            alone = covariance_of(solution.information(heard & sound[ends].all(axis=1)))
-            alone = aperture_blocks(scene.free, alone) * self.inflation[:, None, None]
-            blocks[sound] = alone[sound]
-        for doubt in self._doubts:
-            steps = doubt.steps * scene.free
-            blocks += steps[:, :, None] * steps[:, None]
-        self._marginals = {n: Marginal.of(scene, n, blocks[n]) for n in unknown}
+        if (
+            unsound := self.silent | np.isin(np.arange(len(self.silent)), list(self._faults))
+        ).any():
+            # No aperture may lean on one that is silent or fits badly.
+            weights = solution.weights * ~unsound[posterior.factors.ends].any(axis=1)
+            (self.normal,) = solution.problem.information(
+                solution.states, solution.values, solution.at, weights
+            )
+            kept = (unsound & ~self.silent)[:, None, None]
+            self.covariances = np.where(
+                kept, self.covariances, self.normal.blocks(solution.problem.columns)
+            )
 
-    def apertures(self) -> dict[str, ApertureEstimate]:
+    def apertures(self, beliefs: bool = False) -> dict[str, ApertureEstimate]:
         """The estimate of every aperture that has an unknown."""
-        return {self.scene.names[n]: self._estimate(m) for n, m in self._marginals.items()}
+        unknown = np.flatnonzero(self.scene.unknown).tolist()
+        return {self.scene.names[n]: self._estimate(n, beliefs) for n in unknown}
 
     def notes(self) -> tuple[str, ...]:
-        """Where the links contradict what the setup gives, or an array's calibration."""
-        surveys = [
-            f"{doubt.describe(self.scene)} The uncertainties allow for that."
-            for doubt in self._doubts
-            if self.evidence.has_peak[self._links_of[doubt.aperture]].all()
-            and self.solution.used[self._links_of[doubt.aperture]].any()
-        ]
-        errors_rad = self.solution.elements.rms_rad
-        if not len(rough := np.flatnonzero(errors_rad > _NOTABLE_RAD)):
-            return tuple(surveys)
+        """What the links say of the survey and the hardware, and whether anything checks them."""
+        posterior, scene, notes = self.posterior, self.scene, []
+        if self._doubts:
+            notes.append(f"{self._describe(self._doubts)} The uncertainties allow for that.")
+        for anchor in np.flatnonzero(scene.anchors).tolist():
+            used, blocked = self._peers(anchor)
+            if len(blocked) > max(len(used), 1):
+                notes.append(
+                    f"Most links of {scene.names[anchor]} disagree with its survey, and are left"
+                    " out. Survey it again, or clear its line of sight."
+                )
+        phases_rad = posterior.hardware.elements.phase_rad(len(scene.names))
+        if len(rough := np.flatnonzero(phases_rad > _NOTABLE_PHASE_RAD)):
+            notes.append(
+                f"The elements of {self._list(set(rough.tolist()))} are out of phase by up to"
+                f" {np.degrees(phases_rad.max()):.0f} deg RMS. The estimate allows for that;"
+                " hwsync selfcal would remove it."
+            )
+        if self._common_delay_m > _NOTABLE_DELAY_M:
+            notes.append(
+                f"All links are about {1e3 * self._common_delay_m:.0f} mm too long or short, as from"
+                " the antennas' group delay. The estimate allows for that; hwsync selfcal would"
+                " remove it."
+            )
+        if (
+            posterior.used.any()
+            and not self.silent[scene.unknown].all()
+            and not posterior.residuals.redundancy
+        ):
+            notes.append(
+                "Nothing cross-checks this result: no measurement is to spare, so an error of the"
+                " survey, the array or the calibration would not show. Add an anchor or a link."
+            )
+        return tuple(notes)
+
+    def _estimate(self, aperture: int, with_belief: bool) -> ApertureEstimate:
+        scene, state, particles = self.scene, self.posterior.states[aperture], self._particles
+        marginal = Marginal.of(scene, aperture, self.covariances[aperture])
+        drawn, alternatives = None, ()
+        status: Status
+        if self.silent[aperture]:
+            marginal = replace(marginal, open=scene.free[aperture] & ~scene.surveyed[aperture])
+            status, reason = "undetermined", self._why_silent(aperture)
+            drawn = particles.of_prior(aperture) if with_belief else None
+        elif aperture in self._faults:
+            status, reason = "poor_fit", self._faults[aperture]
+        else:
+            if marginal.open[POSITION].any():
+                # Along a ring, the Hessian calls a coordinate fixed that is fixed only locally.
+                drawn = particles.of_messages(aperture, with_belief)
+                marginal, state = self._by_particles(marginal, state, *drawn)
+            marginal, alternatives, doubt = self._with_rivals(marginal, state, drawn is None)
+            if (
+                not (marginal.open.any() or alternatives)
+                and self._log_odds[aperture] < tuning.SURE_OF_SIGNAL
+            ):
+                doubt = (
+                    "Its links are so weak that noise or echoes might have given this solution."
+                    " Raise the SNR, or add a link."
+                )
+            status = "undetermined" if marginal.open.any() else "ambiguous" if doubt else "ok"
+            reason = f"{marginal.reason} {doubt}".strip()
+        estimate = marginal.estimate(state, status, reason, alternatives)
+        if not with_belief:
+            return estimate
+        if drawn is None and marginal.open.any():
+            drawn = particles.of_messages(aperture, fine=True)
+        drawn = drawn or particles.of_modes(aperture, self._modes_of(aperture))
+        return replace(estimate, belief=particles.shown(aperture, *drawn))
+
+    def _by_particles(
+        self, marginal: Marginal, state: States, states: States, weights: np.ndarray
+    ) -> tuple[Marginal, States]:
+        """With the position's mean and covariance from particles."""
+        mean_m = weights @ states.position_m
+        offsets_m, covariance = states.position_m - mean_m, marginal.covariance.copy()
+        covariance[POSITION] = covariance[:, POSITION] = 0
+        covariance[POSITION, POSITION] = offsets_m.T * weights @ offsets_m
+        found = Marginal.of(self.scene, marginal.aperture, covariance)
+        found.open[POSITION] |= along_open_axes(covariance[POSITION, POSITION])
+        mean_m = np.where(self.scene.free[marginal.aperture, POSITION], mean_m, state.position_m)
+        return found, States.of(mean_m, state.world_from_array, state.clock_m)
+
+    @cached_property
+    def _rivals_of(self) -> dict[int, list[tuple[States, float]]]:
+        """By aperture, its state in each other mode that is likely enough, and that mode's gap."""
+        positions_m = self.posterior.states.position_m
+        extents_m = np.linalg.svd(positions_m - positions_m.mean(axis=0), compute_uv=False)
+        # With all apertures in one plane, a floor or a table that is parallel to it gives every
+        # link the cross term of the mirror image. So those terms cannot rule the image out.
+        coplanar = len(extents_m) < 3 or extents_m[2] < 0.02 * extents_m[1]
+        rivals: dict[int, list[tuple[States, float]]] = {}
+        for rival in self.posterior.modes.rivals:
+            gap = min(rival.gap, max(rival.gap - rival.cross_gap, 0)) if coplanar else rival.gap
+            if gap < tuning.RIVAL_GAP and not (rival.lesser and gap > tuning.RIVAL_GAP / 2):
+                for place, aperture in enumerate(rival.apertures.tolist()):
+                    rivals.setdefault(aperture, []).append((rival.states[place], gap))
+        return rivals
+
+    def _modes_of(self, aperture: int) -> Kernels:
+        states, gaps = zip(
+            (self.posterior.states[aperture], 0.0), *self._rivals_of.get(aperture, ()), strict=True
+        )
+        covariances = np.tile(self.covariances[aperture], (len(gaps), 1, 1))
+        return Kernels(States.stack(list(states)), covariances, -np.array(gaps))
+
+    def _with_rivals(
+        self, marginal: Marginal, state: States, compare_position: bool
+    ) -> tuple[Marginal, tuple[Alternative, ...], str]:
+        """The modes that put an aperture elsewhere are listed; those nearby widen its covariance."""
+        aperture, fixed = marginal.aperture, marginal.fixed.copy()
+        fixed[POSITION] &= compare_position
+        if not fixed.any() or aperture not in self._rivals_of:
+            return marginal, (), ""
+        information = np.linalg.pinv(marginal.covariance * np.outer(fixed, fixed), 1e-14, True)
+        shown, alternatives, differs = [state], [], np.zeros(7, dtype=bool)
+        scatter, total = np.zeros((7, 7)), 1.0
+        for other, gap in self._rivals_of[aperture]:
+            steps = States.stack(shown).local(other) * fixed
+            apart = np.vecdot(steps @ information, steps)
+            if apart[0] < tuning.DISTINCT:
+                scatter, total = (
+                    scatter + np.exp(-gap) * np.outer(steps[0], steps[0]),
+                    total + np.exp(-gap),
+                )
+            elif apart.min() > tuning.DISTINCT and len(alternatives) < _MOST_ALTERNATIVES:
+                shown.append(other)
+                alternatives.append(marginal.alternative(other, gap))
+                differs |= steps[0] ** 2 > 9 * marginal.covariance.diagonal() + 1e-4
+        marginal = replace(marginal, covariance=marginal.covariance + scatter / total)
+        return marginal, tuple(alternatives), self._doubt(aperture, differs) if alternatives else ""
+
+    def _doubt(self, aperture: int, differs: np.ndarray) -> str:
+        scene = self.scene
+        peers = list(set.union({aperture}, *self._peers(aperture)))
+        front = ""
+        if (scene.orientable & ~scene.directional)[peers].any():
+            front = ' Use pattern = "front" for arrays that hear only ahead.'
+        if differs[POSITION].any() or not differs.any():
+            return f"Another position fits about as well. Narrow the prior's bounds, or add an anchor.{front}"
+        if differs[ROTATION].any():
+            return (
+                "Another orientation fits about as well, as when all its peers lie in one plane."
+                f" Mount a peer out of that plane.{front}"
+            )
         return (
-            *surveys,
-            f"The elements of {self._list(set(rough))} are out of phase by up to"
-            f" {np.degrees(errors_rad.max()):.0f} deg RMS. The uncertainties allow for that;"
-            " a calibration over the air would narrow them.",
+            "Another clock offset fits about as well, a delay wrap or an echo away. Narrow"
+            " clock_offset_min_s and clock_offset_max_s, or space the bins more closely."
         )
 
-    def position_spread_m(self) -> np.ndarray:
-        """The RMS uncertainty of each aperture's position."""
-        spread_m = np.zeros(len(self.scene.names))
-        for aperture, marginal in self._marginals.items():
-            spread_m[aperture] = np.sqrt(marginal.covariance[:3, :3].trace())
-        return spread_m
-
-    def _estimate(self, marginal: Marginal) -> ApertureEstimate:
-        aperture = marginal.aperture
-        state = self.solution.states[aperture]
-        if self._silent[aperture]:
-            reason = (
-                "No link to it stands out from the noise. Check that its links were recorded,"
-                " then its antennas, cables and gains, or average more pilots."
+    def _log_odds_of_signal(self) -> np.ndarray:
+        """For each aperture, of its best mode against links that hold only noise."""
+        scene, factors, solution = self.scene, self.posterior.factors, self.posterior.solution
+        count, ends, apertures = len(factors.links), self._ends, len(scene.names)
+        log_odds = np.where(np.bincount(ends.ravel(), minlength=apertures), np.inf, -np.inf)
+        heard = np.bincount(ends[self.signal].ravel(), minlength=apertures) > 0
+        if not (faint := scene.unknown & ~heard & (log_odds > 0)).any():
+            return log_odds
+        # Each link has its direct path or not, and the mode is a small part of the prior.
+        squares = (solution.at.whitened[0, :count, :, RESIDUAL] ** 2).sum(axis=1)
+        ratios = factors.log_ratios[solution.at.peaks[0, :count]] - squares / 2
+        ratios = np.logaddexp(ratios, 0) - np.log(2)
+        scale = np.sqrt(np.where(scene.free, scene.prior_variance, 1.0) * 12 / (2 * np.pi))
+        relative = self.covariances / (scale[:, :, None] * scale[:, None])
+        relative += np.eye(DIMENSIONS) * ~scene.free[:, None]
+        occam = np.log(np.clip(np.linalg.eigvalsh(relative), 1e-30, 1)).sum(axis=1) / 2
+        alone = np.bincount(ends.ravel(), np.repeat(ratios, 2), apertures) + occam
+        # A link between two faint apertures must not vouch for each by way of the other.
+        shares = ratios / np.maximum(faint[ends].sum(axis=1), 1)
+        together = np.bincount(ends.ravel(), np.repeat(shares, 2), apertures) + occam
+        for aperture in np.flatnonzero(faint).tolist():
+            group = np.unique(ends[self._links_of[aperture]])
+            log_odds[aperture] = min(
+                alone[aperture], max(together[aperture], together[group[faint[group]]].sum())
             )
-            return marginal.estimate(state, "undetermined", reason)
-        if aperture in self._faults:
-            return marginal.estimate(state, "poor_fit", self._faults[aperture])
-        alternatives, doubt = alternatives_to(state, marginal, self._rivals, self._gaps)
-        status: Status = "undetermined" if marginal.open else "ambiguous" if alternatives else "ok"
-        return marginal.estimate(state, status, f"{marginal.reason} {doubt}".strip(), alternatives)
+        return log_odds
 
-    def _is_silent(self, aperture: int) -> bool:
-        """Whether an aperture's links hold no more than a search through noise would find."""
-        numbers = self._links_of[aperture]
-        used = numbers[self.solution.used[numbers]]
-        if not len(used):
-            return not self._blocked[numbers].any()
-        links = [self.evidence.links[number] for number in used]
-        dimensions = max(k.has_delay + k.rx_antenna.rank + k.tx_antenna.rank for k in links)
-        chance = detection_threshold(max(link.entries for link in links), dimensions)
-        return bool(self.solution.direct.log_likelihood[used].sum() < chance + 2 + 5 * len(used))
+    def _why_silent(self, aperture: int) -> str:
+        links = [self.posterior.factors.links[number] for number in self._links_of[aperture]]
+        if not links:
+            return "It has no valid link. Check that its links were recorded."
+        if any(
+            each.thermal_noise < each.fit.noise / 2 or each.link.stated_noise < 0.5
+            for each in links
+        ):
+            return (
+                "Its links have signal, but no path explains it. Check the calibration of its"
+                " elements' phases, and their order."
+            )
+        return (
+            "No link to it stands out from the noise. Check that its links were recorded, then its"
+            " antennas, cables and gains, or average more pilots."
+        )
 
-    def _extra_inflation(self) -> np.ndarray:
-        """What each aperture's variances need on top, where its links disagree or are faint."""
-        solution = self.solution
-        misfit = solution.misfit / solution.inflation
-        echoes = (solution.direct.paths > 1) & solution.used
-        entries = np.array([link.entries for link in self.evidence.links])
-        whole_snr = entries * np.abs(solution.direct.amplitude) ** 2 / solution.direct.noise
-        extra = np.ones(len(self.scene.names))
-        for aperture in np.flatnonzero(self.scene.unknown).tolist():
-            numbers = self._links_of[aperture]
-            total, spare = misfit[numbers].sum(), solution.spare[numbers].sum()
-            if spare > 0.5 and (echoes[numbers].any() or total > chdtri(spare, 0.002)):
-                extra[aperture] = max(total / spare, 1.0)
-            # What noise does not explain is partly common to an aperture's links, as errors of its
-            # calibration are, and that part does not average out.
-            excess = extra[aperture] - 1 / solution.inflation
-            extra[aperture] += _COMMON_SHARE * excess * max(len(self._pairs(aperture)[0]) - 1, 0)
-            if len(used := numbers[solution.used[numbers]]):
-                extra[aperture] *= 1 + _FAINT_EXCESS / max(whole_snr[used].mean(), _FAINT_EXCESS)
-        return extra
+    def _peers(self, aperture: int) -> tuple[set[int], set[int]]:
+        """The peers with a direct path, and those whose links have signal but none."""
+        used, heard = set(), set()
+        for number in self._links_of[aperture]:
+            peer = int(self._ends[number].sum()) - aperture
+            if self.posterior.used[number]:
+                used.add(peer)
+            elif self.signal[number]:
+                heard.add(peer)
+        return used, heard - used
 
-    def _pairs(self, aperture: int) -> tuple[set[int], set[int]]:
-        """The peers with a used link, and those whose every link with signal was set aside."""
-        numbers = self._links_of[aperture]
-        peers = self.evidence.ends[numbers].sum(axis=1) - aperture
-        used = set(peers[self.solution.used[numbers]])
-        return used, set(peers[self._blocked[numbers]]) - used
+    @cached_property
+    def _common_delay_m(self) -> float:
+        """What the antennas' delay adds to a typical link."""
+        posterior = self.posterior
+        if "antenna delay" not in posterior.scales or not posterior.used.any():
+            return 0.0
+        bias = posterior.solution.problem.nuisance.bias(posterior.solution.values)[0]
+        return abs(float(np.median(bias[: len(posterior.used), 0][posterior.used])))
 
-    def _fault(self, aperture: int, covariance: np.ndarray) -> str | None:
+    def _fault(self, aperture: int) -> str | None:
         """Why the model does not explain an aperture's links, if it does not."""
-        scene, solution = self.scene, self.solution
-        if self._silent[aperture]:
-            return None
-        spread_m = np.sqrt(covariance.diagonal()[[0, 1, 2, 6]])
-        outside = scene.outside_m(solution.states[aperture], aperture) > 5 * spread_m + 0.01
+        scene, posterior = self.scene, self.posterior
+        spread_m = np.sqrt(self.covariances[aperture].diagonal()[[0, 1, 2, CLOCK]])
+        outside = scene.outside_m(posterior.states[aperture], aperture) > 5 * spread_m + 0.01
         if outside.any():
             return (
                 f"Its links put its {'position' if outside[:3].any() else 'clock offset'} outside"
                 " the prior. Widen the prior's bounds, or check the anchors' poses."
             )
-        check = (
-            "Check the anchors' poses, the prior's bounds, the calibration and the element order"
-            " (for imports, --axes and --conjugate), or clear the line of sight."
-        )
-        if (rms_rad := solution.elements.rms_rad[aperture]) > _UNCALIBRATED_RAD:
-            scatter = f"{np.degrees(rms_rad):.0f} deg RMS or more"
-            return f"Its elements are out of phase by {scatter}. {check}"
-        numbers = self._links_of[aperture]
-        used, blocked = self._pairs(aperture)
-        if blocked and (len(used) < max(2, len(blocked)) or solution.spare[numbers].sum() < 1.5):
-            return f"Its links to {self._list(blocked)} disagree with the rest. {check}"
-        if self._search_is_unsure(numbers):
+        phase_rad = self._phases_rad[aperture]
+        if phase_rad > tuning.GROSS_PHASE_RAD:
+            return f"Its elements are out of phase by {np.degrees(phase_rad):.0f} deg RMS or more. {_CHECK}"
+        used, blocked = self._peers(aperture)
+        if blocked and (len(used) < max(2, len(blocked)) or posterior.residuals.redundancy < 2):
+            return f"Its links to {self._list(blocked)} disagree with the rest. {_CHECK}"
+        for anchor in blocked if scene.anchors.sum() < 3 else ():
+            agreeing, others = self._peers(anchor)
+            if scene.anchors[anchor] and not agreeing and len(others) > 1:
+                return f"No link to {scene.names[anchor]} agrees with the other anchor's. {_CHECK}"
+        gross = [
+            d for d in self._doubts if np.linalg.norm(d.step[POSITION]) > tuning.GROSS_SURVEY_M
+        ]
+        if (
+            gross
+            and len(gross) == len(self._doubts)
+            and any(d.aperture in used | {aperture} for d in gross)
+        ):
+            return f"{self._describe(gross)} Survey the anchors again, or give position_std_m."
+        delays_m = [
+            posterior.scales.get(c, 0.0) / 2 for c in ("pair delay", "aperture delay", "jitter")
+        ]
+        if max(self._common_delay_m, *delays_m) > max(tuning.GROSS_DELAY_M, 2 * self._own_delay_m):
             return (
-                "Its links are so faint that the search may have missed a better solution."
-                " Raise the transmit gain, or average more pilots."
+                f"Its links' delays are off by about {max(self._common_delay_m, *delays_m):.2f} m."
+                " Check the anchors' poses and the calibration of the cables' delays."
             )
-        anchors = np.flatnonzero(scene.surveyed)
-        for anchor in blocked.intersection(anchors):
-            agreeing, others = self._pairs(anchor)
-            if not agreeing and len(others) > 1 and len(anchors) < 3:
-                return f"No link to {scene.names[anchor]} agrees with the other anchor's. {check}"
-        for doubt in self._doubts:
-            # An anchor with one peer may simply have a bad link, which is set aside instead.
-            shared = len(set.union(*self._pairs(doubt.aperture))) > 1
-            if doubt.gross and shared and np.abs(doubt.steps[aperture]).max() > 5 * spread_m.max():
-                return f"{doubt.describe(scene)} Survey the anchors again, or estimate all but one."
-        flat = [n for n in numbers if solution.used[n] and self.evidence.links[n].core is None]
-        if flat and solution.inflation * self.inflation[aperture] > 9:
-            phases = np.sqrt(solution.misfit[flat] * solution.direct.phase_variance[flat])
-            if np.median(phases) > _GROSS_RAD:
-                return f"Its links disagree with each other far beyond their noise. {check}"
         return None
 
-    def _search_is_unsure(self, numbers: np.ndarray) -> bool:
-        """Whether most of these links lack a peak, and some such pair is left unexplained."""
-        evidence = self.evidence
-        faint = ~evidence.has_peak & [link.core is None for link in evidence.links]
-        if faint[numbers].mean() <= 0.5:
-            return False
-        pairs = np.sort(evidence.ends, axis=1) @ [len(self.scene.names), 1]
-        return not np.isin(pairs[faint], pairs[self.solution.used]).all()
+    @cached_property
+    def _phases_rad(self) -> np.ndarray:
+        return self.posterior.hardware.elements.phase_rad(len(self.scene.names))
+
+    @cached_property
+    def _own_delay_m(self) -> float:
+        """The spread of a typical link's delay by itself."""
+        bare, peaks = self.posterior.bare, self.posterior.solution.at.peaks[0]
+        timed = (bare.rows[:, 0, 0] != 0) & self.posterior.solution.used[0]
+        return (
+            float(np.sqrt(np.median(bare.covariances[peaks[timed], 0, 0])))
+            if timed.any()
+            else np.inf
+        )
+
+    def _describe(self, doubts: list[SurveyDoubt]) -> str:
+        def moved(doubt: SurveyDoubt) -> str:
+            shift_mm = 1e3 * np.linalg.norm(doubt.step[POSITION])
+            turn_deg = np.degrees(np.linalg.norm(doubt.step[ROTATION]))
+            late_ps = 1e12 * abs(doubt.step[CLOCK]) / SPEED_OF_LIGHT
+            name = self.scene.names[doubt.aperture]
+            return f"{name} moved by {shift_mm:.0f} mm, {turn_deg:.1f} deg and {late_ps:.0f} ps"
+
+        return f"The links contradict the survey: they agree better with {', or with '.join(map(moved, doubts[:3]))}."
 
     def _list(self, apertures: set[int]) -> str:
         return ", ".join(self.scene.names[aperture] for aperture in sorted(apertures))
-
-    def links(self, snapshot: Snapshot) -> tuple[LinkFit, ...]:
-        """How every link of the snapshot agrees with the estimate."""
-        names, direct = self.scene.names, self.solution.direct
-        fits = {(link.rx, link.tx): LinkFit(link.rx, link.tx, "unused") for link in snapshot.links}
-        ranges_m, range_stds_m = self._ranges_m()
-        for number, link in enumerate(self.evidence.links):
-            rx, tx = names[link.rx], names[link.tx]
-            state: LinkState = "no_signal"
-            if self._blocked[number]:
-                state = "blocked" if link.tx in self._pairs(link.rx)[1] else "unused"
-            if self.solution.used[number] and not self._silent[[link.rx, link.tx]].any():
-                state = "used"
-            power = abs(direct.amplitude[number]) ** 2
-            ranged = range_stds_m[number] < 1.0
-            fits[rx, tx] = LinkFit(
-                rx,
-                tx,
-                state,
-                float(10 * np.log10(power / direct.noise[number])) if state == "used" else None,
-                min(power * link.entries / link.energy, 1.0) if direct.found[number] else 0.0,
-                int(direct.paths[number] - (not direct.found[number])),
-                float(ranges_m[number]) if ranged else None,
-                float(range_stds_m[number]) if ranged else None,
-            )
-        return tuple(fits.values())
-
-    def _ranges_m(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each link's distance and its standard deviation."""
-        ends, states = self.evidence.ends, self.solution.states
-        ranges_m, variances = link_ranges_m(self.scene.free, ends, states, self.covariance)
-        return ranges_m, np.sqrt(variances * self.inflation[ends].max(axis=1))

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from hwsync.estimator import states as st
-from hwsync.estimator.coherent.estimate import analyse_coherently
+from hwsync.estimator import default
+from hwsync.estimator.coherent.ambiguities import Refusal
+from hwsync.estimator.coherent.estimate import CarrierPhases
 from hwsync.estimator.coherent.solution import CoherentSolution
+from hwsync.estimator.core.states import States
 from hwsync.estimator.links.manifolds import wavenumber
+from hwsync.model.array_model import ArrayModel
 from hwsync.model.beam import Beam
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import SPEED_OF_LIGHT
@@ -18,12 +21,20 @@ _GAIN_BINS = 8  # the gain varies slowly with frequency
 _POOR_GAIN = 0.9
 
 
-def focus(setup: Setup, snapshot: Snapshot, target_m: np.ndarray, rng: np.random.Generator) -> Beam:
+def focus(
+    setup: Setup,
+    snapshot: Snapshot,
+    target_m: np.ndarray,
+    rng: np.random.Generator,
+    model: ArrayModel | None = None,
+) -> Beam:
     """The weights for a world point. Raises InputError unless the estimate is coherent."""
-    analysis = analyse_coherently(setup, snapshot, rng)
-    estimate, solution = analysis.estimate, analysis.solution
-    if solution is None:
-        raise InputError(f"No weights without a coherent estimate. {analysis.refusal}")
+    verdict = default.analyse(setup, snapshot, rng, model)
+    ordinary = default.report(verdict, snapshot)
+    phases = CarrierPhases.of(setup, snapshot, verdict, ordinary)
+    estimate, solution = phases.offsets(phases.poses(ordinary)), phases.outcome
+    if isinstance(solution, Refusal):
+        raise InputError(f"No weights without a coherent estimate. {solution}")
     scene, heard = solution.scene, _heard_elements(setup, snapshot)
     wavelength_m = SPEED_OF_LIGHT / scene.carrier_hz
     senders, notes = {}, []
@@ -34,7 +45,7 @@ def focus(setup: Setup, snapshot: Snapshot, target_m: np.ndarray, rng: np.random
             " them together, and set capture.common_frequency_reference = true."
         )
     for n, name in enumerate(scene.names):
-        distance_m, direction = st.towards(solution.states[n], target_m)
+        distance_m, direction = solution.states[n].towards(target_m)
         # Within about a wavelength the waves are no longer spherical. A probe stands there.
         reach_m = np.linalg.norm(scene.elements_m[n], axis=1).max() + wavelength_m
         fault = _unfit(estimate.apertures.get(name), heard[name])
@@ -51,8 +62,13 @@ def focus(setup: Setup, snapshot: Snapshot, target_m: np.ndarray, rng: np.random
     for n, live in senders.items():
         name, state = scene.names[n], solution.states[n]
         lag_rad, _ = _paths(solution, n, state, solution.phases_rad[n], target_m, frequencies_hz)
+        lag_rad -= verdict.posterior.model.sending_rad(
+            n, state.towards(target_m)[1], frequencies_hz
+        )
         weights[name] = np.exp(1j * lag_rad) * live
-        advance_s[name] = float(st.towards(state, target_m)[0] - state[st.CLOCK]) / SPEED_OF_LIGHT
+        advance_s[name] = float(
+            state.towards(target_m)[0] / SPEED_OF_LIGHT - scene.clock_offset_s(state, n)
+        )
     gains = _gains(solution, senders, target_m, frequencies_hz, rng)
     if gains.mean() < _POOR_GAIN:
         notes.append(
@@ -87,19 +103,19 @@ def _unfit(estimate: ApertureEstimate | None, heard: np.ndarray) -> str | None:
 def _paths(
     solution: CoherentSolution,
     aperture: int,
-    states: np.ndarray,
+    states: States,
     phase_rad: np.ndarray,
     target_m: np.ndarray,
     frequencies_hz: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each element's phase lag at the target (rad), (..., frequency, element), and its distance.
 
-    `states` has shape (..., 13) and `phase_rad` (...).
+    `states` and `phase_rad` have shape (...).
     """
-    offsets_m = solution.scene.elements_m[aperture] @ st.rotation_of(states).swapaxes(-1, -2)
-    distances_m = np.linalg.norm(states[..., None, st.POSITION] + offsets_m - target_m, axis=-1)
+    offsets_m = solution.scene.elements_m[aperture] @ states.world_from_array.swapaxes(-1, -2)
+    distances_m = np.linalg.norm(states.position_m[..., None, :] + offsets_m - target_m, axis=-1)
     baseband = wavenumber(frequencies_hz - solution.scene.carrier_hz)
-    lead_rad = np.multiply.outer(states[..., st.CLOCK], baseband) + np.asarray(phase_rad)[..., None]
+    lead_rad = np.multiply.outer(states.clock_m, baseband) + np.asarray(phase_rad)[..., None]
     lag_rad = wavenumber(frequencies_hz)[:, None] * distances_m[..., None, :] - lead_rad[..., None]
     return lag_rad, distances_m
 
@@ -112,11 +128,10 @@ def _gains(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The share of the ideal power, averaged over the band, for truths drawn from the solution."""
-    spread = np.sqrt(solution.covariance.diagonal())
+    spread = np.sqrt(solution.covariance.diagonal()) + 1e-30
     values, vectors = np.linalg.eigh(solution.covariance / np.outer(spread, spread))
-    errors = np.zeros((_DRAWS, *solution.free.shape))
     draws = rng.standard_normal((_DRAWS, len(spread))) * np.sqrt(np.maximum(values, 0))
-    errors[:, solution.free] = draws @ vectors.T * spread
+    errors = (draws @ vectors.T * spread)[:, solution.columns]
     parts = np.array_split(frequencies_hz, min(_GAIN_BINS, len(frequencies_hz)))
     bins_hz = np.array([part.mean() for part in parts])
 
@@ -124,7 +139,7 @@ def _gains(
     for n, live in senders.items():
         state, phase_rad = solution.states[n], solution.phases_rad[n]
         sent_rad, distances_m = _paths(solution, n, state, phase_rad, target_m, bins_hz)
-        truths = st.advanced(state, errors[:, n, :-1]), phase_rad + errors[:, n, -1]
+        truths = state.retract(errors[:, n, :-1]), phase_rad + errors[:, n, -1]
         needed_rad, _ = _paths(solution, n, *truths, target_m, bins_hz)
         amplitudes = live / distances_m
         field += np.exp(1j * (sent_rad - needed_rad)) @ amplitudes

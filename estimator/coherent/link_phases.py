@@ -1,100 +1,101 @@
-"""The carrier phase of each link's direct path, against the geometry."""
+"""The carrier phase of each direct path, as one more measurement of the solved graph.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+    phase = offset[tx] - offset[rx] - k_carrier distance - (k_mean - k_carrier) delay
+
+The graph leaves every amplitude free, so these phases are independent of its other measurements.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from hwsync.estimator import states as st
-from hwsync.estimator.default import Analysis
-from hwsync.estimator.links.observations import Observation
-from hwsync.estimator.links.paths import energy
-from hwsync.estimator.links.wavefronts import Wavefront
-
-_FAINTEST = 40.0  # log-likelihood of echoes that are more than a peak of the noise
-_MERGED_RAD = np.radians(1.0)  # from echoes too near the direct path to show in any residual
+from hwsync.estimator.core import tuning
+from hwsync.estimator.graph.geometry import RESIDUAL
+from hwsync.estimator.inference import Posterior
+from hwsync.estimator.links.peaks import CURVATURE, DELAY, LAG
 
 
 @dataclass(frozen=True, eq=False)
 class LinkPhases:
-    """The links whose phase can be used.
+    """One row for each direction of each usable link.
 
     Attributes:
-        links: With the fitted echoes taken out of their channels.
-        own_variance: Of each link's phase, from noise; rad^2, shape (link,).
-        echo_variance: On top, and common to the two directions of a pair. Zero without echoes.
-        mean_variance: Of the mean of each aperture's element errors, shape (aperture,).
+        ends: The rx and the tx aperture, shape (row, 2).
+        links: The number of each row's link in the graph.
+        left_rad: The measured phase less what the geometry gives, modulo a cycle.
+        slopes: Of the geometry's phase by the graph's unknowns, shape (row, unknown).
+        noise: The covariance of the rows' errors, and `echoes`, whether any link has some.
     """
 
-    links: list[Observation]
-    wavefront: Wavefront
-    own_variance: np.ndarray
-    echo_variance: np.ndarray
-    mean_variance: np.ndarray
+    ends: np.ndarray
+    links: np.ndarray
+    left_rad: np.ndarray
+    slopes: np.ndarray
+    noise: np.ndarray
+    echoes: bool
 
     @classmethod
-    def of(cls, analyses: list[Analysis], placed: np.ndarray) -> "LinkPhases":
+    def of(cls, posterior: Posterior, placed: np.ndarray) -> "LinkPhases":
         """The timed links with a direct path between two apertures that are True in `placed`."""
-        found = [entry for analysis in analyses for entry in _direct_parts(analysis, placed)]
-        variances = np.reshape([entry[1:] for entry in found], (-1, 2))
-        largest = max(analyses, key=lambda a: len(a.evidence.links))
-        errors_rad = np.max([analysis.solution.elements.rms_rad for analysis in analyses], axis=0)
-        means = errors_rad**2 / [len(elements_m) for elements_m in largest.scene.elements_m]
-        links = [entry[0] for entry in found]
-        return cls(links, largest.solution.wavefront, variances[:, 0], variances[:, 1], means)
+        solution, problem = posterior.solution, posterior.solution.problem
+        scatter = problem.factor_columns[:, :, None] == np.arange(problem.poses)
+        by_pose = solution.at.jacobians[0, ..., :RESIDUAL] @ scatter
+        jacobians = np.concatenate([by_pose, problem.nuisance.matrix], axis=2)
+        features = solution.at.features[0] + problem.nuisance.bias(solution.values)[0]
+        rows, slopes, echoes = [], [], False
+        for number, fitted in enumerate(posterior.factors.links):
+            link, band = fitted.link, fitted.link.band
+            if not (posterior.used[number] and link.timed and placed[list(link.ends)].all()):
+                continue
+            peak = solution.at.peaks[0, number] - problem.tables.peaks[number, 0]
+            fit, path = fitted.peaks.sources[peak]
+            amplitude, phi, jacobian = fit.amplitudes[path], features[number], jacobians[number]
+            across = np.array([-amplitude.imag, amplitude.real]) / abs(amplitude) ** 2
+            unit = across @ fit.covariances(np.array([path]))[0, -2:, -2:] @ across
+            level = fitted.peaks.noise * (1 + tuning.UNRESOLVED_SHARE * fitted.has_echoes)
+            thermal = min(fitted.thermal_noise, level)
+            # Of all nuisance variables, only a survey's error changes the distance itself.
+            distance_m, baseband = 1 / phi[CURVATURE], band.wavenumbers.mean() - band.carrier
+            if not posterior.hardware.wavefront.curved:
+                distance_m = solution.at.features[0, number, CURVATURE] ** -1
+            left = np.angle(amplitude) + band.carrier * distance_m + baseband * phi[DELAY]
+            slope = band.carrier * distance_m**2 * jacobian[CURVATURE] - baseband * jacobian[DELAY]
+            shared = unit * (level - thermal) + tuning.MERGED_PHASE_RAD**2 * fitted.has_echoes
+            echoes |= fitted.has_echoes
+            if link.reverse and fitted.reciprocity:
+                weight, turn = link.reverse.weight, fitted.reciprocity.phase_rad
+                apart = fitted.reciprocity.phase_variance
+                shared += max(unit * thermal - apart * weight * (1 - weight), 0.0)
+                back = left + link.reverse.phase_rad + (1 - weight) * turn - baseband * phi[LAG]
+                rows.append((link.tx, link.rx, number, back, apart * (1 - weight), shared))
+                slopes.append(slope + baseband * jacobian[LAG])
+                rows.append(
+                    (link.rx, link.tx, number, left - weight * turn, apart * weight, shared)
+                )
+            else:
+                rows.append((link.rx, link.tx, number, left, unit * thermal, shared))
+            slopes.append(slope)
 
-    @property
-    def ends(self) -> np.ndarray:
-        """Receiving and transmitting aperture of each link, shape (link, 2)."""
-        return np.array([(link.rx, link.tx) for link in self.links], dtype=int).reshape(-1, 2)
+        table = np.reshape(rows, (-1, 6))
+        ends, links = table[:, :2].astype(int), table[:, 2].astype(int)
+        noise = np.diag(table[:, 4]) + _same_pair(ends) * np.sqrt(
+            np.outer(table[:, 5], table[:, 5])
+        )
+        # The mean of an array's phase errors is hidden. Twice that of separate errors in sending
+        # and receiving also covers equal ones.
+        scene = posterior.scene
+        means = posterior.hardware.elements.phase_rad(len(scene.names)) ** 2
+        means /= [len(elements_m) for elements_m in scene.elements_m]
+        noise += sum(2 * means[end] * (end[:, None] == end) for end in ends.T)
+        return cls(ends, links, table[:, 3], np.reshape(slopes, (-1, problem.size)), noise, echoes)
 
     def covariance(self, own_rad: float = 0.0, paired_rad: float = 0.0) -> np.ndarray:
-        """Of the phases' errors, with further ones of each link and of each pair; (link, link)."""
-        pairs = np.sort(self.ends, axis=1)
-        paired = np.sqrt(self.echo_variance + paired_rad**2)
-        same = (pairs[:, None] == pairs).all(axis=2)
-        # Twice that of separate errors in sending and receiving also covers equal ones.
-        means = sum(2 * self.mean_variance[end] * (end[:, None] == end) for end in self.ends.T)
-        return np.diag(self.own_variance + own_rad**2) + same * np.outer(paired, paired) + means
-
-    def linearise(self, states: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the geometry at `states` leaves of each phase (rad), and the phase's slopes.
-
-        The first, shape (link,), is the phase offset of tx less that of rx, plus the second,
-        shape (link, unknown), times the step from `states` to the truth, modulo a cycle.
-        """
-        left, slopes = np.empty(len(self.links)), np.zeros((len(self.links), *free.shape))
-        for row, link in enumerate(self.links):
-            rx, tx = states[link.rx], states[link.tx]
-            amplitude = np.vdot(self.wavefront.wave(link, rx, tx), link.channel.astype(complex))
-            distance_m = np.linalg.norm(tx[st.POSITION] - rx[st.POSITION])
-            left[row] = np.angle(amplitude * np.exp(1j * link.band.carrier * distance_m))
-            slopes[row, [link.rx, link.tx]] = -self._mean_fall(link, rx, tx).reshape(2, -1)
-        return left, slopes[:, free]
-
-    def _mean_fall(self, link: Observation, rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
-        by_element, by_link = self.wavefront.phase_jacobian(link, rx, tx)
-        shape = (len(link.channel), len(by_element))
-        share = np.ones(shape) if link.measured is None else link.measured.reshape(shape)
-        share = share / link.entries
-        baseband = (link.band.wavenumbers - link.band.carrier) @ share.sum(axis=1)
-        return self.wavefront.wavenumbers(link) @ share @ by_element + baseband * by_link
+        """`noise`, with further errors of each row and of each pair."""
+        return (
+            self.noise + own_rad**2 * np.eye(len(self.ends)) + paired_rad**2 * _same_pair(self.ends)
+        )
 
 
-def _direct_parts(
-    analysis: Analysis, placed: np.ndarray
-) -> Iterator[tuple[Observation, float, float]]:
-    solution = analysis.solution
-    for fit in analysis.evidence.fits:
-        echoes = fit.model.waves(fit.paths[:, 1:], fit.model.everyone)
-        direct = (fit.model.channels - echoes) * fit.model.flatten.conj()
-        echoing = energy(echoes) > _FAINTEST * fit.noise
-        for row, number in enumerate(fit.numbers):
-            link = analysis.evidence.links[number]
-            if not (solution.used[number] and link.timed and placed[[link.rx, link.tx]].all()):
-                continue
-            if solution.direct.paths[number] > 1:
-                link = replace(link, channel=direct[row])
-            variance = solution.direct.phase_variance[number]
-            # Paths too weak to be fitted act like the noise, but on both directions alike.
-            yield link, variance, (variance * solution.inflation + _MERGED_RAD**2) * echoing[row]
+def _same_pair(ends: np.ndarray) -> np.ndarray:
+    pairs = np.sort(ends, axis=1)
+    return (pairs[:, None] == pairs).all(axis=2)

@@ -1,14 +1,17 @@
 """What the user gets of a coherent estimate, fixed or not."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
-from hwsync.estimator.coherent.phase_fix import Refusal
+from hwsync.estimator.coherent.ambiguities import Refusal
 from hwsync.estimator.coherent.solution import CoherentSolution
-from hwsync.estimator.default import Analysis
-from hwsync.estimator.scene import Scene
-from hwsync.estimator.uncertainty import Marginal, aperture_blocks, link_ranges_m
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import DIMENSIONS
+from hwsync.estimator.default import cross_covariance
+from hwsync.estimator.link_report import ranges_m
+from hwsync.estimator.marginals import Marginal
 from hwsync.model.results import ApertureEstimate, LinkFit, SnapshotEstimate
 
 _NO_PHASE = (
@@ -17,24 +20,38 @@ _NO_PHASE = (
 )
 
 
-def report(solution: CoherentSolution, ordinary: SnapshotEstimate) -> SnapshotEstimate:
-    """The ordinary estimate with the solution's values and uncertainties, and phase offsets."""
-    scene, apertures = solution.scene, {}
-    blocks = aperture_blocks(solution.free, solution.covariance)
-    for n, name, estimate in _listed(scene, ordinary, solution.given):
-        marginal = Marginal.of(scene, n, blocks[n, :-1, :-1])
-        # A track may hold a quantity that this snapshot leaves open.
-        if solution.linked[n] and not (marginal.open and estimate.status == "ok"):
+def sharpened(solution: CoherentSolution, ordinary: SnapshotEstimate) -> SnapshotEstimate:
+    """The ordinary estimate with the solution's values and uncertainties."""
+    scene, apertures = solution.scene, dict(ordinary.apertures)
+    columns = solution.columns[:, :DIMENSIONS]
+    for name, estimate in ordinary.apertures.items():
+        if solution.linked[n := scene.index[name]]:
+            marginal = Marginal.of(scene, n, solution.blocks(columns[n, None])[0])
             sharp = marginal.estimate(solution.states[n], estimate.status)
-            estimate = replace(
+            apertures[name] = replace(
                 estimate,
                 position_m=sharp.position_m,
                 orientation_deg=sharp.orientation_deg,
                 clock_offset_s=sharp.clock_offset_s,
                 covariance=sharp.covariance,
             )
+    between = functools.partial(
+        cross_covariance,
+        solution,
+        len(solution.covariance) - 1,
+        dict(zip(scene.names, columns, strict=True)),
+    )
+    links = _with_ranges(ordinary.links, solution)
+    return replace(ordinary, apertures=apertures, links=links, cross_covariance=between)
+
+
+def with_phases(solution: CoherentSolution, ordinary: SnapshotEstimate) -> SnapshotEstimate:
+    """The estimate with the solution's phase offsets."""
+    scene, apertures = solution.scene, {}
+    variances = solution.covariance.diagonal()[solution.columns[:, -1]]
+    for n, name, estimate in _listed(scene, ordinary, solution.given):
         if np.isfinite(phase_rad := float(solution.phases_rad[n])):
-            spread_rad = float(np.sqrt(blocks[n, -1, -1]))
+            spread_rad = float(np.sqrt(variances[n]))
             estimate = replace(
                 estimate, phase_offset_rad=phase_rad, phase_offset_std_rad=spread_rad
             )
@@ -48,18 +65,17 @@ def report(solution: CoherentSolution, ordinary: SnapshotEstimate) -> SnapshotEs
             f"The setup gives no phase_offset_rad, so that of {scene.names[solution.reference]} is"
             " the reference, at zero."
         )
-    if slack_rad := max(solution.slack.own_rad, solution.slack.paired_rad):
+    if error_rad := max(solution.errors):
         notes.append(
-            f"The links' phases are off by about {np.degrees(slack_rad):.2g} deg beyond"
-            " their noise, as from echoes, phase noise, calibration or the anchors' survey. The"
+            f"The links' phases are off by about {np.degrees(error_rad):.2g} deg beyond"
+            " their noise, as from multipath, phase noise, calibration or the anchors' survey. The"
             " uncertainties allow for that."
         )
-    links = _with_ranges(ordinary.links, solution)
-    return replace(ordinary, apertures=apertures, links=links, notes=tuple(notes), coherent=True)
+    return replace(ordinary, apertures=apertures, notes=tuple(notes), coherent=True)
 
 
 def fall_back(
-    analysis: Analysis, ordinary: SnapshotEstimate, given_rad: np.ndarray, refusal: Refusal
+    scene: Scene, ordinary: SnapshotEstimate, given_rad: np.ndarray, refusal: Refusal
 ) -> SnapshotEstimate:
     """The ordinary estimate, with every phase offset that the setup does not give left open."""
     given = np.isfinite(given_rad)
@@ -68,7 +84,7 @@ def fall_back(
         name: replace(estimate, phase_offset_rad=float(given_rad[n]), phase_offset_std_rad=0.0)
         if given[n]
         else _without_phase(estimate, reason)
-        for n, name, estimate in _listed(analysis.scene, ordinary, given)
+        for n, name, estimate in _listed(scene, ordinary, given)
     }
     note = f"Not coherent ({refusal.cause}), so this is the ordinary estimate. {refusal}"
     return replace(ordinary, apertures=apertures, notes=(*ordinary.notes, note), coherent=False)
@@ -97,12 +113,12 @@ def _without_phase(estimate: ApertureEstimate, reason: str) -> ApertureEstimate:
 
 
 def _with_ranges(links: tuple[LinkFit, ...], solution: CoherentSolution) -> tuple[LinkFit, ...]:
-    index = {name: n for n, name in enumerate(solution.scene.names)}
+    index = solution.scene.index
     ends = np.array([(index[link.rx], index[link.tx]) for link in links])
-    ranges_m, variances = link_ranges_m(solution.free, ends, solution.states, solution.covariance)
+    distances_m, variances = ranges_m(ends, solution.states, solution.columns, solution)
     return tuple(
         link
         if link.range_m is None
         else replace(link, range_m=float(range_m), range_std_m=float(np.sqrt(max(variance, 0))))
-        for link, range_m, variance in zip(links, ranges_m, variances, strict=True)
+        for link, range_m, variance in zip(links, distances_m, variances, strict=True)
     )

@@ -1,1 +1,1 @@
-"""What one link says: its paths, its direct wave and their likelihoods."""
+"""From channels to the delay and directions of each link's paths."""

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import fft
 
 from hwsync.model.geometry import SPEED_OF_LIGHT
 
 _GRID_STEP_RAD = 0.88  # RMS phase between grid points: half the distance to a uniform array's null
 _MOST_GRID_POINTS = 8192
 _MOST_ALIASES = 48
+_MOST_BINS_BY_MATRIX, _LONGEST_FFT = 256, 2**20
 
 
 def wavenumber(frequency_hz: np.ndarray | float) -> np.ndarray:
@@ -26,44 +28,41 @@ def phasor(phase_rad: np.ndarray) -> np.ndarray:
     return out
 
 
-class Antenna:
-    """An element layout, seen as a sensor of direction.
+class ArrayManifold:
+    """An element layout as a sensor of direction: a_e(u) = exp(j k u.e) for a plane wave.
 
     It measures a unit vector's `cosines`: the components along its `axes`. A planar layout has
     two axes and cannot tell front from back, a line has one and a single element none.
 
     Attributes:
-        elements_m: Local positions, shape (element, 3), with their mean `centre_m`, and
-            `radius_m` from there to the farthest.
-        axes: Orthonormal rows that span the layout, shape (rank, 3).
-        coordinates_m: The centred elements along the axes, shape (element, rank).
+        elements_m: Local positions less their mean `centre_m`, shape (element, 3).
+        axes: Orthonormal rows that span the layout, shape (rank, 3); `frame` adds the others.
+        slopes: Each element's phase (rad) per unit of each cosine, shape (element, rank).
+        curvature_rad_m: RMS phase of a wavefront's curvature, times the source's distance.
         spread_rad: RMS phase across the layout per unit of each cosine, shape (rank,).
     """
 
     def __init__(self, elements_m: np.ndarray, carrier_hz: float) -> None:
-        self.elements_m = elements_m
         self.wavenumber = float(wavenumber(carrier_hz))
         self.centre_m = elements_m.mean(axis=0)
-        centred = elements_m - self.centre_m
+        self.elements_m = centred = elements_m - self.centre_m
         variance, axes = np.linalg.eigh(centred.T @ centred / len(centred))
         spread = self.wavenumber * np.sqrt(np.abs(variance))
         # An axis with a small fraction of a radian across it is left to the exact wavefront.
         spanned = spread > max(min(0.3, 0.25 * spread.max()), 1e-3)
-        self.axes, self._blind_axes = axes.T[spanned], axes.T[~spanned]
+        self.axes = axes.T[spanned]
+        self.frame = np.r_[self.axes, axes.T[~spanned]]
         self.rank = len(self.axes)
         self.spread_rad = spread[spanned]
-        self.coordinates_m = centred @ self.axes.T
-        self.radius_m = float(np.linalg.norm(centred, axis=1).max())
-        self.off_centre = bool(np.abs(self.centre_m).max() > 1e-9)
+        self.slopes = self.wavenumber * centred @ self.axes.T
+        self.curvature_rad_m = float(self.wavenumber * np.vecdot(centred, centred).std() / 2)
+        if self.rank > 1:  # seen along one axis, even a ring bends
+            along = self.slopes[:, -1] ** 2 / self.wavenumber
+            self.curvature_rad_m = max(self.curvature_rad_m, float(along.std() / 2))
 
     def response(self, cosines: np.ndarray) -> np.ndarray:
         """Element factors at the carrier, shape (direction, element)."""
-        return phasor(self.wavenumber * cosines @ self.coordinates_m.T)
-
-    def less_slope(self, values: np.ndarray) -> np.ndarray:
-        """Values by element, shape (..., element), less their mean and their slope on each axis."""
-        plane = np.c_[np.ones(len(self.elements_m)), self.coordinates_m]  # orthogonal columns
-        return values - (values @ plane / (plane**2).sum(axis=0)) @ plane.T
+        return phasor(cosines @ self.slopes.T)
 
     @cached_property
     def grid(self) -> np.ndarray:
@@ -80,8 +79,8 @@ class Antenna:
 
     @cached_property
     def grid_beams(self) -> np.ndarray:
-        """Conjugate responses on the grid, shape (point, element)."""
-        return self.response(-self.grid)
+        """Conjugate responses on the grid, shape (element, point)."""
+        return np.ascontiguousarray(self.response(-self.grid).T)
 
     @cached_property
     def aliases(self) -> np.ndarray:
@@ -89,7 +88,7 @@ class Antenna:
         if self.rank == 0:
             return np.zeros((1, 0))
         # An alias turns every baseline by whole cycles, so the shortest ones list the candidates.
-        cycles = self._shortest_baselines_m() * self.wavenumber / (2 * np.pi)
+        cycles = self._shortest_baselines_rad() / (2 * np.pi)
         reach = np.minimum(2.2 * np.linalg.norm(cycles, axis=1), 8).astype(int)
         whole = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
         shifts = whole @ np.linalg.pinv(cycles).T
@@ -97,8 +96,8 @@ class Antenna:
         alike = (np.abs(self.response(shifts).mean(axis=1)) > 0.9) & (length <= 2.2)
         return shifts[alike][np.argsort(length[alike])[:_MOST_ALIASES]]
 
-    def _shortest_baselines_m(self) -> np.ndarray:
-        baselines = self.coordinates_m[1:] - self.coordinates_m[0]
+    def _shortest_baselines_rad(self) -> np.ndarray:
+        baselines = self.slopes[1:] - self.slopes[0]
         length = np.linalg.norm(baselines, axis=1) + 1e-12
         remainder, chosen = baselines, []
         for _ in range(self.rank):
@@ -109,22 +108,6 @@ class Antenna:
             unit = remainder[best] / across[best]
             remainder = remainder - np.outer(remainder @ unit, unit)
         return np.array(chosen)
-
-    def draw_directions(
-        self, cosines: np.ndarray, picks: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Local unit vectors, shape (pick, 3), drawn from all that give `cosines[picks]`."""
-        options = cosines[:, None] + self.aliases
-        size = (options**2).sum(axis=2)
-        possible = np.maximum((size < 1.15).sum(axis=1), 1)
-        alias = size.argsort(axis=1)[picks, (rng.random(len(picks)) * possible[picks]).astype(int)]
-        direction = (options @ self.axes)[picks, alias]
-        if self.rank < 3:
-            unseen = rng.standard_normal((len(picks), 3 - self.rank))
-            missing = np.maximum(1 - size, 1e-4)[picks, alias]
-            unseen *= np.sqrt(missing / np.einsum("ni,ni->n", unseen, unseen))[:, None]
-            direction += unseen @ self._blind_axes
-        return direction / np.sqrt(np.einsum("ni,ni->n", direction, direction) + 1e-30)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +134,11 @@ class Band:
         """RMS phase across the band per metre of delay; zero for a single bin."""
         return float(self.wavenumbers.std())
 
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """Each bin's phase (rad) per metre of delay, shape (frequency, 1); no column for one bin."""
+        return -self.centred[:, None] if self.spread_rad else np.zeros((len(self.centred), 0))
+
     def folded(self, delay_m: np.ndarray) -> np.ndarray:
         """Delays less their whole wraps, so within half a wrap of zero."""
         if np.isinf(self.wrap_m):
@@ -166,13 +154,42 @@ class Band:
         step_m = _GRID_STEP_RAD / self.spread_rad / (1 if gaps.max() < 1.5 * gaps.min() else 4)
         if latest_m - earliest_m >= self.wrap_m:
             earliest_m, latest_m = -self.wrap_m / 2, self.wrap_m / 2
-        count = min(int((latest_m - earliest_m) / step_m) + 1, _MOST_GRID_POINTS)
+        count = min(int((latest_m - earliest_m) / step_m) + 2, _MOST_GRID_POINTS)
         return np.linspace(earliest_m, latest_m, count, endpoint=False)
 
+    def spectrum(
+        self, values: np.ndarray, window_m: tuple[float, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The grid's delays, and sum_f values[f] exp(+j k_f delay) at each; (delay, column)."""
+        if len(self.centred) <= _MOST_BINS_BY_MATRIX:
+            delays_m, matrix = _delay_matrix(self, window_m)
+            return delays_m, matrix @ values.astype(np.complex64)
+        if self.wrap_m * np.ptp(self.centred) > 2 * np.pi * _LONGEST_FFT:
+            delays_m = self.grid(*window_m)
+            parts = np.array_split(delays_m, len(delays_m) // 16 + 1)
+            spectrum = [np.exp(1j * np.outer(part, self.centred)) @ values for part in parts]
+            return delays_m, np.concatenate(spectrum).astype(np.complex64)
+        places = np.rint((self.centred - self.centred[0]) * self.wrap_m / (2 * np.pi)).astype(int)
+        padded = np.zeros((fft.next_fast_len(2 * places[-1] + 2), values.shape[1]), np.complex64)
+        padded[places] = values
+        step_m = self.wrap_m / len(padded)
+        first, last = np.floor(np.array(window_m) / step_m).astype(int)
+        if last - first >= len(padded):
+            first, last = -len(padded) // 2, len(padded) // 2
+        steps = np.arange(first, last + 1)
+        spectrum = fft.ifft(padded, axis=0, norm="forward")[steps % len(padded)]
+        return steps * step_m, spectrum * phasor(self.centred[0] * steps * step_m)[:, None]
 
-def antenna_of(elements_m: np.ndarray, carrier_hz: float) -> Antenna:
-    """The shared Antenna of a layout, so that equal layouts are the same object."""
-    return _antenna(np.ascontiguousarray(elements_m, dtype=float).tobytes(), carrier_hz)
+
+@lru_cache(maxsize=64)
+def _delay_matrix(band: Band, window_m: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    delays_m = band.grid(*window_m)
+    return delays_m, np.exp(1j * np.outer(delays_m, band.centred)).astype(np.complex64)
+
+
+def manifold_of(elements_m: np.ndarray, carrier_hz: float) -> ArrayManifold:
+    """The shared ArrayManifold of a layout, so that equal layouts are the same object."""
+    return _manifold(np.ascontiguousarray(elements_m, dtype=float).tobytes(), carrier_hz)
 
 
 def band_of(frequencies_hz: np.ndarray, carrier_hz: float) -> Band:
@@ -181,8 +198,8 @@ def band_of(frequencies_hz: np.ndarray, carrier_hz: float) -> Band:
 
 
 @lru_cache(maxsize=256)
-def _antenna(elements: bytes, carrier_hz: float) -> Antenna:
-    return Antenna(np.frombuffer(elements).reshape(-1, 3), carrier_hz)
+def _manifold(elements: bytes, carrier_hz: float) -> ArrayManifold:
+    return ArrayManifold(np.frombuffer(elements).reshape(-1, 3), carrier_hz)
 
 
 @lru_cache(maxsize=64)

@@ -1,35 +1,54 @@
-"""A snapshot's links, made ready for the likelihood."""
+"""A snapshot's links as the likelihood takes them: scaled, without dead entries, and paired.
 
+Propagation is reciprocal. With calibrated chains a pair's two channels differ only by a complex
+gain and by twice the difference of the clocks, so they are fitted as one, at twice the SNR.
+"""
+
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from hwsync.estimator import states as st
-from hwsync.estimator.kernel.plane_wave import PlaneWaveKernel
-from hwsync.estimator.links.manifolds import Antenna, Band, antenna_of, band_of, wavenumber
-from hwsync.estimator.scene import Scene
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.links.manifolds import ArrayManifold, Band, band_of, manifold_of
 from hwsync.model.geometry import SPEED_OF_LIGHT
 from hwsync.model.snapshot import Link, Snapshot
 
-_ECHO_REACH_M = 20.0  # how much longer than the direct path a reflection may be
-_FARTHEST_DELAY_M = 300.0  # searched when neither a wrap, a prior nor the pilot bounds the delay
-_FLAT_ENOUGH_RAD = 0.6  # the wavefront's sag at an array's rim up to which it has one clear peak
+
+@dataclass(frozen=True, eq=False)
+class Reverse:
+    """The way back of a pair.
+
+    Attributes:
+        difference: The forward channel less the aligned reverse one, so noise to first order.
+        lag_m, phase_rad: What aligned it: the forward delay less the reverse delay, and the reverse
+            phase less the forward phase at the middle of the band.
+        weight: Its share of the pair's channel.
+    """
+
+    difference: np.ndarray
+    coarse_m: float
+    lag_m: float
+    phase_rad: float
+    weight: float
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """One usable link.
+    """One link, or both directions of a pair.
 
     Attributes:
-        rx, tx: Aperture indices.
-        channel: Shape (frequency, rx element, tx element), scaled to unit mean power. Dead
-            elements and bins are gone; other missing entries are zero, and False in `measured`.
-        coarse_m: The delay that was taken out of the channel, times c.
+        rx, tx: Aperture numbers.
+        channel: Shape (frequency, rx element, tx element), at about unit power. Dead elements and
+            bins are gone; other missing entries are zero, and False in `measured`.
+        arrays, elements: Of the rx and the tx end: the live elements' manifold, and their numbers.
+        coarse_m: The delay that was taken out of the channel, times c, less the clocks' origins.
         wrap_m: The period up to which the delay is known; infinite when it is known outright.
         window_m: The remaining delays that are worth searching.
-        core: For arrays so wide that the wavefront bends across them, the same link between
-            their middles, where a plane wave still fits. Otherwise None.
+        stated_noise: The noise variance that the source gives; NaN if it gives none.
+        distance_m: What the priors make typical.
     """
 
     rx: int
@@ -37,155 +56,175 @@ class Observation:
     channel: np.ndarray
     measured: np.ndarray | None
     band: Band
-    rx_antenna: Antenna
-    tx_antenna: Antenna
+    arrays: tuple[ArrayManifold, ArrayManifold]
+    elements: tuple[np.ndarray, np.ndarray]
     coarse_m: float
     wrap_m: float
     timed: bool
     window_m: tuple[float, float]
-    core: "Observation | None" = None
+    stated_noise: float
+    distance_m: float
+    reverse: Reverse | None = None
 
     @cached_property
     def entries(self) -> int:
         """The number of measured channel entries."""
         return self.channel.size if self.measured is None else int(self.measured.sum())
 
-    @cached_property
-    def energy(self) -> float:
-        """The sum of all entries' squared magnitudes."""
-        return float(np.vdot(self.channel, self.channel).real)
-
     @property
-    def flat(self) -> "Observation":
-        """The part of the link that plane waves describe."""
-        return self.core or self
+    def ends(self) -> tuple[int, int]:
+        """The rx and the tx aperture."""
+        return self.rx, self.tx
 
     @property
     def has_delay(self) -> bool:
         """Whether the link says anything about range and clocks."""
         return self.timed and self.band.spread_rad > 0
 
+    def with_gain(self, gains: np.ndarray) -> "Observation":
+        """With both directions multiplied by `gains`, which broadcast against the channel."""
+        back = self.reverse and replace(self.reverse, difference=self.reverse.difference * gains)
+        return replace(self, channel=self.channel * gains, reverse=back)
+
     @cached_property
-    def kernel(self) -> PlaneWaveKernel:
-        """The plane-wave correlator, with directions taken at the antennas' centres."""
-        return PlaneWaveKernel(
-            self.channel,
-            self.band.frequencies_hz,
-            self.band.carrier * SPEED_OF_LIGHT / (2 * np.pi),
-            self.rx_antenna.elements_m - self.rx_antenna.centre_m,
-            self.tx_antenna.elements_m - self.tx_antenna.centre_m,
-        )
-
-    def sight_line(
-        self, rx_states: np.ndarray, tx_states: np.ndarray, between_centres: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The direct path's remaining delay (m), and its local directions at rx and tx.
-
-        It runs between the antennas' centres, or else between the apertures' origins.
-        """
-        ends = []
-        for states, antenna in (rx_states, self.rx_antenna), (tx_states, self.tx_antenna):
-            if between_centres and antenna.off_centre:
-                states = states.copy()
-                states[..., st.POSITION] += st.rotation_of(states) @ antenna.centre_m
-            ends.append(states)
-        distance_m, rx_direction = st.towards(ends[0], ends[1][..., st.POSITION])
-        _, tx_direction = st.towards(ends[1], ends[0][..., st.POSITION])
-        clock_m = rx_states[..., st.CLOCK] - tx_states[..., st.CLOCK] - self.coarse_m
-        return distance_m + clock_m, rx_direction, tx_direction
+    def near_field_end(self) -> int | None:
+        """0 if the rx array is too wide for a plane wave at this distance, 1 if the tx array is."""
+        bends = [array.curvature_rad_m / self.distance_m for array in self.arrays]
+        limit = tuning.NEAR_FIELD_RAD if self.has_delay else tuning.NEAR_FIELD_UNTIMED_RAD
+        return int(np.argmax(bends)) if max(bends) > limit else None
 
 
 def observe(scene: Scene, snapshot: Snapshot) -> list[Observation]:
-    """The valid links that hold any signal or noise and touch an aperture with an unknown."""
-    index = {name: number for number, name in enumerate(scene.names)}
-    unknown = scene.unknown
-    observations = []
-    for link in snapshot.links:
-        rx, tx = index[link.rx], index[link.tx]
-        usable = link.valid and rx != tx and (unknown[rx] or unknown[tx])
-        if usable and (np.isfinite(link.channel) & (link.channel != 0)).any():
-            observations.append(_observation(scene, snapshot.frequencies_hz, link, rx, tx))
-    return observations
+    """Every valid link that holds any signal or noise, each direction by itself."""
+    found = (_observation(scene, snapshot.frequencies_hz, link) for link in snapshot.links)
+    return [each for each in found if each is not None]
 
 
-def _observation(
-    scene: Scene,
-    frequencies_hz: np.ndarray,
-    link: Link,
-    rx: int,
-    tx: int,
-) -> Observation:
-    channel, rx_elements_m, tx_elements_m = link.channel, scene.elements_m[rx], scene.elements_m[tx]
-    measured = np.isfinite(channel)
-    if not measured.all():
-        bins, rows, columns = (measured.any(axis=axes) for axes in ((1, 2), (0, 2), (0, 1)))
-        live = np.ix_(bins, rows, columns)
-        channel, measured = np.where(measured, channel, 0)[live], measured[live]
-        frequencies_hz = frequencies_hz[bins]
-        rx_elements_m, tx_elements_m = rx_elements_m[rows], tx_elements_m[columns]
-    # Two steps, because squares of an arbitrary scale may leave the floating-point range.
-    channel = (channel * (1 / float(np.abs(channel).max()))).astype(np.complex64, order="C")
-    channel *= np.sqrt(channel.size / np.vdot(channel, channel).real)
+def paired(links: list[Observation]) -> list[Observation]:
+    """The links, with the two directions of a pair merged wherever they clearly correlate."""
+    waiting: dict[tuple[int, int], Observation] = {}
+    merged = []
+    for link in sorted(links, key=lambda each: each.rx > each.tx):
+        forward = waiting.get((link.tx, link.rx))
+        if forward is not None and (pair := _merged(forward, link)) is not None:
+            merged.append(pair)
+            del waiting[link.tx, link.rx]
+        else:
+            waiting[link.ends] = link
+    return merged + list(waiting.values())
 
-    band = band_of(frequencies_hz, scene.carrier_hz)
-    low, high = scene.search_box_m
-    farthest_m = float(np.linalg.norm(np.maximum(high[rx] - low[tx], high[tx] - low[rx])))
-    earliest_m = scene.low[rx, 3] - scene.high[tx, 3] - 1.0
-    latest_m = scene.high[rx, 3] - scene.low[tx, 3] + farthest_m + _ECHO_REACH_M
-    if link.coarse_delay_s is not None:
-        earliest_m, latest_m = -_ECHO_REACH_M, 2 * _ECHO_REACH_M
-    if not link.timed or not np.isfinite(latest_m - earliest_m):
-        reach_m = band.wrap_m if np.isfinite(band.wrap_m) else _FARTHEST_DELAY_M
-        earliest_m, latest_m = -reach_m, reach_m
-    observation = Observation(
+
+def reweighted(pair: Observation, weight: float) -> Observation:
+    """The pair with another share of the reverse direction."""
+    assert pair.reverse is not None
+    channel = pair.channel + (pair.reverse.weight - weight) * pair.reverse.difference
+    return replace(pair, channel=channel, reverse=replace(pair.reverse, weight=weight))
+
+
+def _observation(scene: Scene, frequencies_hz: np.ndarray, link: Link) -> Observation | None:
+    rx, tx = scene.index[link.rx], scene.index[link.tx]
+    if not link.valid or rx == tx:
+        return None
+    channel, measured = np.array(link.channel, dtype=complex, order="C"), None
+    rows, columns = np.arange(channel.shape[1]), np.arange(channel.shape[2])
+    if not 1e-200 < (energy := np.vdot(channel, channel).real) < 1e200:
+        measured = np.isfinite(channel)
+        bins, *live = (measured.any(axis=axes) for axes in ((1, 2), (0, 2), (0, 1)))
+        frequencies_hz, rows, columns = frequencies_hz[bins], rows[live[0]], columns[live[1]]
+        part = np.ix_(bins, rows, columns)
+        channel, measured = np.where(measured, channel, 0)[part], measured[part]
+        if not channel.any():
+            return None
+        channel /= np.abs(channel).max()  # squares of an arbitrary scale may overflow
+        energy, measured = np.vdot(channel, channel).real, None if measured.all() else measured
+    channel *= math.sqrt((channel.size if measured is None else measured.sum()) / energy)
+
+    band, distance_m = band_of(frequencies_hz, scene.carrier_hz), scene.typical_distance_m(rx, tx)
+    apart_s = scene.clock_origin_s[rx] - scene.clock_origin_s[tx]
+    # Without a coarse delay, the channel itself holds the turn that the origins give it.
+    if link.coarse_delay_s is None and apart_s:
+        cycles = (frequencies_hz - scene.carrier_hz) * apart_s % 1
+        channel *= np.exp(2j * np.pi * cycles)[:, None, None]
+    return Observation(
         rx,
         tx,
         channel,
-        None if measured.all() else measured,
+        measured,
         band,
-        antenna_of(rx_elements_m, scene.carrier_hz),
-        antenna_of(tx_elements_m, scene.carrier_hz),
-        coarse_m=(link.coarse_delay_s or 0.0) * SPEED_OF_LIGHT,
-        wrap_m=band.wrap_m if link.coarse_delay_s is None else np.inf,
-        timed=link.timed,
-        window_m=(float(earliest_m), float(latest_m)),
-    )
-    return _with_core(observation, scene.carrier_hz, _flat_radius_m(scene, rx, tx))
-
-
-def _flat_radius_m(scene: Scene, rx: int, tx: int) -> float:
-    """The array radius up to which a plane wave fits, at a short distance within the priors."""
-    low, high = scene.search_box_m
-    between = (low[rx] + high[rx] - low[tx] - high[tx]) / 2
-    spread = np.concatenate([high[rx] - low[rx], high[tx] - low[tx]])
-    rms_distance_m = np.sqrt(between @ between + spread @ spread / 12)
-    return float(
-        np.sqrt(2 * _FLAT_ENOUGH_RAD * 0.7 * rms_distance_m / wavenumber(scene.carrier_hz))
+        (
+            manifold_of(scene.elements_m[rx][rows], scene.carrier_hz),
+            manifold_of(scene.elements_m[tx][columns], scene.carrier_hz),
+        ),
+        (rows, columns),
+        0.0 if link.coarse_delay_s is None else (link.coarse_delay_s - apart_s) * SPEED_OF_LIGHT,
+        band.wrap_m if link.coarse_delay_s is None else np.inf,
+        link.timed,
+        _window_m(scene, link, band, distance_m),
+        1 / (1 + 10 ** (min(link.snr_db, 300) / 10)) if link.snr_db == link.snr_db else math.nan,
+        distance_m,
     )
 
 
-def _with_core(link: Observation, carrier_hz: float, radius_m: float) -> Observation:
-    if max(link.rx_antenna.radius_m, link.tx_antenna.radius_m) <= radius_m:
-        return link
-    rows, columns = (_middle(antenna, radius_m) for antenna in (link.rx_antenna, link.tx_antenna))
-    part = np.ix_(np.arange(len(link.channel)), rows, columns)
-    if not link.channel[part].any():
-        return link
-    core = replace(
-        link,
-        channel=link.channel[part],
-        measured=None if link.measured is None else link.measured[part],
-        rx_antenna=antenna_of(link.rx_antenna.elements_m[rows], carrier_hz),
-        tx_antenna=antenna_of(link.tx_antenna.elements_m[columns], carrier_hz),
+def _window_m(scene: Scene, link: Link, band: Band, distance_m: float) -> tuple[float, float]:
+    if band.wrap_m < 3 * tuning.ECHO_REACH_M:
+        return -band.wrap_m, band.wrap_m
+    rx, tx = scene.index[link.rx], scene.index[link.tx]
+    low, high = scene.search_bounds
+    earliest_m = low[rx, 3] - high[tx, 3]
+    latest_m = high[rx, 3] - low[tx, 3] + 3 * distance_m
+    if link.coarse_delay_s is not None:
+        earliest_m, latest_m = -tuning.ECHO_REACH_M, tuning.ECHO_REACH_M
+    if band.wrap_m < np.inf and (not link.timed or link.coarse_delay_s is None):
+        if len(band.centred) <= 4096 or not link.timed:
+            return -band.wrap_m, band.wrap_m
+    elif not link.timed:
+        earliest_m, latest_m = -tuning.FARTHEST_DELAY_M, tuning.FARTHEST_DELAY_M
+    margin_m = tuning.ECHO_REACH_M + (4 / band.spread_rad if band.spread_rad else 0.0)
+    return float(np.floor(earliest_m - margin_m)), float(np.ceil(latest_m + margin_m))
+
+
+def best_lag_m(band: Band, products: np.ndarray, reach_m: float) -> float:
+    """The delay that maximises |sum_f products[f] exp(+j k_f delay)|, within +-`reach_m`."""
+    if not band.spread_rad:
+        return 0.0
+    delays_m, spectrum = band.spectrum(products[:, None], (-reach_m, reach_m))
+    lag_m = delays_m[np.abs(spectrum).argmax()]
+    for _ in range(3):  # Newton's method
+        terms = products * np.exp(1j * band.centred * lag_m)
+        terms *= terms.sum().conjugate()
+        if (curvature := terms.real @ band.centred**2) > 0:
+            lag_m -= terms.imag @ band.centred / curvature
+    return float(lag_m)
+
+
+def _merged(forward: Observation, back: Observation) -> Observation | None:
+    alike = (
+        forward.band is back.band
+        and forward.arrays == back.arrays[::-1]
+        and (forward.timed, forward.wrap_m) == (back.timed, back.wrap_m)
     )
-    # Without a delay of its own, a link needs the plane-wave fit to find one.
-    return replace(link, core=core) if link.timed else core
-
-
-def _middle(antenna: Antenna, radius_m: float) -> np.ndarray:
-    """Which elements lie within a radius of the centre or, for a ring, of its nearest element."""
-    distance_m = np.linalg.norm(antenna.elements_m - antenna.centre_m, axis=1)
-    if distance_m.max() > radius_m and distance_m.min() > radius_m / 2:
-        nearest_m = antenna.elements_m[distance_m.argmin()]
-        distance_m = np.linalg.norm(antenna.elements_m - nearest_m, axis=1)
-    return distance_m <= radius_m
+    if not alike:
+        return None
+    band, reverse = forward.band, back.channel.transpose(0, 2, 1)
+    products = np.einsum("frt,frt->f", forward.channel, reverse.conj())
+    reach_m = min(band.wrap_m, np.abs(forward.window_m + back.window_m).max() * 2)
+    lag_m = best_lag_m(band, products, reach_m)
+    shift = np.exp(1j * band.centred * lag_m)
+    correlation = products @ shift
+    coherence = min(abs(correlation) ** 2 / (forward.entries * back.entries), 1 - 1e-12)
+    if -(forward.entries - 2) * math.log1p(-coherence) < tuning.PAIRING_LOG_LIKELIHOOD:
+        return None
+    aligned = reverse * (shift.conj() * correlation / abs(correlation))[:, None, None]
+    channel, measured = forward.channel, None
+    if forward.measured is not None or back.measured is not None:
+        own, other = channel != 0, aligned != 0
+        channel, aligned = np.where(own, channel, aligned), np.where(other, aligned, channel)
+        measured = None if (own | other).all() else own | other
+    difference = channel - aligned
+    return replace(
+        forward,
+        channel=channel - difference / 2,
+        measured=measured,
+        stated_noise=(forward.stated_noise + back.stated_noise) / 4,
+        reverse=Reverse(difference, back.coarse_m, lag_m, -float(np.angle(correlation)), 0.5),
+    )

@@ -1,274 +1,291 @@
-"""Finding each link's paths: search a grid, fit, and go on while the residual holds more."""
+"""From fitted paths to a link's likelihood: a mixture of peaks over its geometric features.
 
-import copy
-from dataclasses import dataclass
+The features of a link, with d the distance between its arrays' centres, are
+
+    0     DELAY       d + clock[rx] - clock[tx], less the coarse delay (m)
+    1     LAG         forward less reverse delay: 2 (clock[rx] - clock[tx]), less the coarse ones
+    2..4  ARRIVAL     the unit vector to the peer in the rx frame
+    5..7  DEPARTURE   the same in the tx frame
+    8     CURVATURE   1 / d
+
+Any strong path may be the direct one, and so may none. What the fit leaves near a path in delay is
+dense multipath, and takes the place of the noise in that path's covariance.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.special import chdtri, fdtri, ndtr
 
+from hwsync.estimator.core import tuning
+from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation
-from hwsync.estimator.links.paths import PathModel, Paths, damped, energy
 
-_FALSE_ALARMS = 1e-3  # per search of a link that holds only noise
-_CELLS_KEPT = 64  # pairs of delay and arrival direction that get a departure search
-_BATCH_ENTRIES = 2**16  # links are fitted together up to this size, which stays in cache
-_FIRST_PATHS, _FIRST_RANGE = 8, 1e-2
-MOST_PATHS, DYNAMIC_RANGE = 26, 1e-3
-_PATHS_A_ROUND = 6
+FEATURES, MOST_ROWS = 9, 8
+DELAY, LAG, CURVATURE = 0, 1, 8
+DIRECTIONS = slice(2, 5), slice(5, 8)
+_SIGNIFICANT = 1e-3  # tail probability from which a residual is more than noise
 
 
-@dataclass
-class LinkPaths:
-    """The paths found so far in a batch of links.
+@dataclass(frozen=True, eq=False)
+class Reciprocity:
+    """What comparing a pair's two directions gives.
 
     Attributes:
-        numbers: Each link's place in the list of observations.
-        left: Residual energy, shape (link,).
-        next_energy: The residual's strongest grid cell, shape (link,), at the last search.
-        exhausted: Whether that search found nothing that stands out from the noise.
+        lag_m, phase_rad: Corrections to those of `Reverse`, with their variances.
+        noise: The thermal noise in the pair's channel.
     """
 
-    numbers: np.ndarray
-    model: PathModel
-    paths: Paths
-    left: np.ndarray
-    next_energy: np.ndarray
-    exhausted: np.ndarray
+    lag_m: float
+    lag_variance: float
+    phase_rad: float
+    phase_variance: float
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class Focused:
+    """A fit, and the features at which its parameters are zero. Those matter in the near field."""
+
+    fit: PathFit
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(FEATURES))
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """The candidates for a link's direct path. Every array has the leading axis (peak,).
+
+    Attributes:
+        sources: Each peak's fit and path number.
+        means: The features, shape (peak, 9).
+        rows: The combinations of features that are measured, shape (row, 9).
+        thermal, lasting: Covariances of those rows, from noise and from what repeats itself.
+        log_ratio: The log-likelihood ratio of each path against noise, its amplitude integrated out.
+        log_prior: That it is the direct one.
+        log_floor: That none is.
+        degrees: Of the Student-t about each peak.
+        noise: The level that the first peak has to contend with.
+    """
+
+    sources: list[tuple[PathFit, int]]
+    means: np.ndarray
+    rows: np.ndarray
+    thermal: np.ndarray
+    lasting: np.ndarray
+    log_ratio: np.ndarray
+    log_prior: np.ndarray
+    log_floor: float
+    degrees: float
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class FittedLink:
+    """An observation with its paths, and with single paths that would fit it about as well."""
+
+    link: Observation
+    best: Focused
+    rivals: tuple[Focused, ...] = ()
+    reciprocity: Reciprocity | None = None
 
     @property
-    def noise(self) -> np.ndarray:
-        """Variance per entry of each link's residual."""
-        return self.model.noise(self.left, self.paths, self.model.everyone)
+    def fit(self) -> PathFit:
+        """The fit of all its paths."""
+        return self.best.fit
 
     @property
-    def has_echoes(self) -> np.ndarray:
-        """Whether each link has more than one path."""
-        return np.any(self.paths.present[:, 1:], axis=1)
+    def has_echoes(self) -> bool:
+        """Whether more than one path was found."""
+        return len(self.fit) > 1
 
-    def replace(self, which: np.ndarray, paths: Paths, left: np.ndarray) -> None:
-        """Put new paths and residual energies in the place of some links' old ones."""
-        width = max(self.paths.amplitudes.shape[1], paths.amplitudes.shape[1])
-        parameters = np.zeros((len(self.left), width, paths.parameters.shape[2]))
-        amplitudes = np.zeros((len(self.left), width), dtype=complex)
-        for rows, source in (self.model.everyone, self.paths), (which, paths):
-            amplitudes[rows] = 0
-            amplitudes[rows, : source.amplitudes.shape[1]] = source.amplitudes
-            parameters[rows, : source.amplitudes.shape[1]] = source.parameters
-        self.paths = Paths(parameters, amplitudes).compacted()
-        self.left[which] = left
+    @cached_property
+    def thermal_noise(self) -> float:
+        """The part of the residual that the next snapshot will not repeat."""
+        noise = self.fit.noise
+        if self.reciprocity and self.reciprocity.noise < noise * (1 - 4 / self.fit.entries**0.5):
+            return max(self.reciprocity.noise, tuning.LEAST_NOISE)
+        return noise
 
-
-def detection_threshold(entries: np.ndarray | int, dimensions: int) -> np.ndarray:
-    """The log-likelihood that noise alone seldom reaches anywhere in a link's parameter space."""
-    base = np.log(np.asarray(entries) / _FALSE_ALARMS)
-    return base + dimensions / 2 * np.log(base + dimensions / 2 * np.log(base))
+    @cached_property
+    def peaks(self) -> Peaks:
+        """The link's likelihood."""
+        return _peaks_of(self)
 
 
-def batches(links: dict[int, Observation]) -> list[tuple[np.ndarray, list[Observation]]]:
-    """Numbered links in groups that share a band and two antennas."""
-    groups: dict[tuple[object, ...], list[int]] = {}
-    for number, link in links.items():
-        groups.setdefault((link.band, link.rx_antenna, link.tx_antenna), []).append(number)
-    parts = []
-    for numbers in groups.values():
-        entries = len(numbers) * links[numbers[0]].channel.size
-        parts += np.array_split(numbers, min(-(-entries // _BATCH_ENTRIES), len(numbers)))
-    return [(part, [links[number] for number in part]) for part in parts]
+def reciprocity_of(link: Observation, residual: np.ndarray) -> tuple[Reciprocity, float]:
+    """The pair's `Reciprocity`, and the reverse direction's best weight, given a fit's residual.
 
-
-def find_paths(links: list[Observation]) -> list[LinkPaths]:
-    """The strong paths of every link, with the wideband choice that fits them best.
-
-    Paths 20 dB under the strongest wait until the geometry is known: that far down, the direct
-    wave's own curvature would pass for them.
+    The difference of the two directions is regressed on a Wiener estimate of the channel, so the
+    echoes add to the clocks' accuracy even where they are not fitted.
     """
-    found = []
-    for numbers, batch in batches({number: link.flat for number, link in enumerate(links)}):
-        model = PathModel(batch)
-        start = model.best_aliases(strongest_cells(model, model.channels, 1), model.everyone)
-        paths, left = model.polish(start, model.everyone, iterations=12, tolerance=0.05)
-        found.append(
-            LinkPaths(numbers, model, paths, left, np.zeros(len(batch)), np.zeros(len(batch), bool))
-        )
-    _choose_wideband(found)
-    for fit in found:
-        add_paths(fit, fit.model.everyone, _FIRST_PATHS, _FIRST_RANGE)
-    if any(fit.has_echoes.any() for fit in found):
-        _choose_wideband(found)
-    return found
+    assert link.reverse is not None
+    weight, difference = link.reverse.weight, link.reverse.difference
+    bins, entries = len(difference), link.entries
+    energy, left = np.vdot(difference, difference).real, np.vdot(residual, residual).real + 1e-30
+    template = link.channel - min(energy * weight * (1 - weight) / left, 1.0) * residual
+    template, flat = template.reshape(bins, -1), difference.reshape(bins, -1)
+    power, products = np.vecdot(template, template).real + 1e-30, np.vecdot(template, flat)
+    total, gain = power.sum(), products.sum() / power.sum()
+    wavenumbers = link.band.centred - (middle := link.band.centred @ power / total)
+    information = power @ wavenumbers**2 + 1e-30
+    lag_m = -(products.imag @ wavenumbers) / information if link.band.spread_rad else 0.0
+    energy -= abs(gain) ** 2 * total + lag_m**2 * information
+    noise = max(energy / (entries - 1.5), 4 * tuning.LEAST_NOISE)
+    shift = np.vdot(residual, difference).real / (noise * entries)
+    if abs(shift) < max(0.1, 4 * math.sqrt(left / noise / 2) / entries):
+        shift = 0.0
+    found = Reciprocity(
+        lag_m,
+        noise / information / 2,
+        -gain.imag - middle * lag_m,
+        noise / total / 2,
+        noise * weight * (1 - weight),
+    )
+    return found, min(max(weight + shift, 0.01), 0.99)
 
 
-def deepened(fit: LinkPaths) -> LinkPaths:
-    """A copy in which the links that have echoes are searched for their faint ones too."""
-    fixed = (fit.model.links, fit.model.band, fit.model.rx, fit.model.tx)
-    deep = copy.deepcopy(fit, {id(part): part for part in fixed})
-    add_paths(deep, np.flatnonzero(deep.has_echoes), MOST_PATHS, DYNAMIC_RANGE)
-    return deep
+def measured_rows(link: Observation) -> np.ndarray:
+    """The features behind each parameter of the link's paths, shape (parameter, 9)."""
+    blocks = [np.zeros((link.band.slopes.shape[1], FEATURES))]
+    blocks[0][:, :2] = 1.0, -link.reverse.weight if link.reverse else 0.0
+    for end, array in enumerate(link.arrays):
+        blocks.append(np.zeros((array.rank + (end == link.near_field_end), FEATURES)))
+        blocks[-1][: array.rank, DIRECTIONS[end]] = array.axes
+        blocks[-1][array.rank :, CURVATURE] = 1.0
+    return np.concatenate(blocks)
 
 
-def _choose_wideband(found: list[LinkPaths]) -> None:
-    """Switch all links between nature's and the paper's element factors if the data ask for it."""
-    gain, others = 0.0, []
-    for fit in found:
-        fit.model.wideband = not fit.model.wideband
-        others.append(energy(fit.model.residuals(fit.paths, fit.model.everyone)))
-        gain += ((fit.left - others[-1]) / fit.noise).sum()
-    for fit, left in zip(found, others, strict=True):
-        if gain > 3:
-            fit.left = left
-        else:
-            fit.model.wideband = not fit.model.wideband
+def _peaks_of(fitted: FittedLink) -> Peaks:
+    link, fit = fitted.link, fitted.fit
+    power = np.abs(fit.amplitudes) ** 2
+    which = np.argsort(-power)[: tuning.MOST_PEAKS // 2 + 1]
+    which = which[power[which] > tuning.FIRST_FAINTEST * power.max()]
+    which = np.concatenate([[0], which[which != 0]])
+    rivals = () if fitted.has_echoes else fitted.rivals
+    sources = [(fit, path) for path in which.tolist()] + [(each.fit, 0) for each in rivals]
+    origins = np.array([fitted.best.origin] * len(which) + [each.origin for each in rivals])
+    paths = np.array([source.paths[path] for source, path in sources])
+    unit = [fit.covariances(which), *(each.fit.covariances(which[:1]) for each in rivals)]
+    covariances, size = np.concatenate(unit)[:, :-2, :-2], paths.shape[1] - 2
+    power = np.vecdot(paths[:, -2:], paths[:, -2:])
+
+    strongest = int(which[power[: len(which)].argmax()])
+    noise, degrees = _local_noise(link, fit, strongest), 2 * fit.degrees_of_freedom
+    if link.stated_noise == link.stated_noise and degrees < 40:
+        noise, degrees = (degrees * noise + 40 * link.stated_noise) / (degrees + 40), degrees + 40
+    levels = np.array([noise] * len(which) + [noise * r.fit.noise / fit.noise for r in rivals])
+    snr = fit.entries * power / levels
+    log_ratio = degrees / 2 * np.log1p(2 * snr / degrees) - np.log1p(snr) - 1
+    # A fitted amplitude holds the noise of 1 + n/2 complex parameters, and is itself uncertain.
+    excess = (
+        _small_sample_factor(size, round(degrees)) * (snr + 1) / np.maximum(snr - 1 - size / 2, 0.5)
+    )
+    covariances = covariances * (excess * levels)[:, None, None]
+    thermal_share = min(fitted.thermal_noise / noise, 1.0)
+    lasting = covariances * (1 - thermal_share + tuning.UNRESOLVED_SHARE * fitted.has_echoes)
+    if link.near_field_end is None:
+        lasting += np.diag(_response_variances(fit, strongest, noise))
+
+    rows = measured_rows(link)
+    means = origins + paths[:, :-2] @ np.where(np.arange(FEATURES) == LAG, 0, rows)
+    log_prior = _log_prior(link, means[:, DELAY], covariances, power, len(which))
+    _place_delays(fitted, means)
+    kept = slice(int(link.band.spread_rad > 0 and not link.timed), None)
+    blocked = tuning.BLOCKED_ALONE + tuning.BLOCKED_AMONG_ECHOES * (
+        1 - power[: len(which)].max() / (np.vdot(fit.amplitudes, fit.amplitudes).real + 1e-300)
+    )
+    # Where no peak stands out from the noise, the direct path may as well be under it.
+    hidden = 0.5 / (1 + math.exp(min(log_ratio.max() - math.log(4.0**size * fit.entries), 50)))
+    return Peaks(
+        sources,
+        means,
+        rows[kept],
+        thermal_share * covariances[:, kept, kept],
+        lasting[:, kept, kept],
+        log_ratio,
+        log_prior,
+        math.log(blocked + hidden),
+        min(degrees, tuning.MULTIPATH_DEGREES) if fitted.has_echoes else degrees,
+        noise,
+    )
 
 
-def add_paths(
-    fit: LinkPaths, which: np.ndarray, most: int, dynamic_range: float, flattened: bool = False
-) -> None:
-    """Add and refit paths on the links numbered `which` while their residuals hold any.
-
-    Args:
-        most: Paths a link, lowered where a link has too few entries to tell that many apart.
-        dynamic_range: The least power of a path, relative to the link's strongest.
-        flattened: Whether the direct waves are plane by now. Until then, their curvature would
-            pass for errors of the elements.
-    """
-    model = fit.model
-    most = min(most, max(1, int(model.entries.min() / (4 + 2 * model.dimensions))))
-    for _ in range(most + 2):
-        if not len(which):
-            return
-        paths = fit.paths[which]
-        room = most - paths.present.sum(axis=1)
-        visible = 0.7 * _least_energy(fit, which, 0.0)
-        cells = strongest_cells(model, model.residuals(paths, which), _PATHS_A_ROUND, visible)
-        cell_energy = np.abs(cells.amplitudes) ** 2 * model.entries[which, None]
-        fit.next_energy[which] = cell_energy[:, 0]
-        # Between grid points a path shows less than its full energy.
-        least = 0.7 * _least_energy(fit, which, dynamic_range, removed=cell_energy[:, 0])
-        fit.exhausted[which] = cell_energy[:, 0] < visible
-        wanted = cell_energy > np.maximum(least, 0.2 * cell_energy[:, 0])[:, None]
-        cells.amplitudes *= wanted & (np.arange(wanted.shape[1]) < room[:, None])
-        growing = np.any(cells.present, axis=1)
-        if not growing.any():
-            return
-        which, paths, cells = which[growing], paths[growing], cells[growing]
-        shaped = model.level_gain(paths, which, least=1.2 * cell_energy[growing, 0])
-        if flattened:
-            # One real echo can pass for element errors, but then it explains as much as they do.
-            shaped |= model.level_elements(paths, which, least=2.5 * cell_energy[growing, 0])
-        cells.amplitudes[shaped] = 0
-        before = paths.present.sum(axis=1) - shaped
-        grown = model.best_aliases(paths.joined(cells), which)
-        fit.replace(which, *model.polish(grown, which, iterations=4, tolerance=2.0))
-        drop_paths(fit, which, dynamic_range)
-        which = which[fit.paths.present[which].sum(axis=1) > before]
+def _place_delays(fitted: FittedLink, means: np.ndarray) -> None:
+    """Fill in the lag, and put each direction's delay within half a wrap of its coarse delay."""
+    link, band = fitted.link, fitted.link.band
+    lag_m = 0.0
+    if link.reverse and fitted.reciprocity:
+        lag_m = link.reverse.lag_m + fitted.reciprocity.lag_m
+        means[:, DELAY] += link.reverse.weight * fitted.reciprocity.lag_m
+    means[:, DELAY] = band.folded(means[:, DELAY])
+    if link.reverse:
+        means[:, LAG] = means[:, DELAY] - band.folded(means[:, DELAY] - lag_m)
 
 
-def drop_paths(fit: LinkPaths, which: np.ndarray, dynamic_range: float) -> None:
-    """Remove the paths that a link can do without, but never its first one."""
-    while len(which) and fit.paths.present[which, 1:].any():
-        paths = fit.paths[which].compacted()
-        unique = np.where(paths.present, fit.model.unique_energy(paths, which), np.inf)
-        unique[:, 0] = np.inf
-        least = 0.7 * _least_energy(fit, which, dynamic_range)[:, None]
-        own = np.abs(paths.amplitudes) ** 2 * fit.model.entries[which, None]
-        # Two paths that stand in for each other both look needless, so only one goes at a time.
-        needless = (unique < least) & ((own < least) | (unique == unique.min(1, keepdims=True)))
-        changed = np.any(needless, axis=1)
-        if not changed.any():
-            return
-        paths.amplitudes[needless] = 0
-        which = which[changed]
-        fit.replace(which, *fit.model.polish(paths[changed].compacted(), which, 3, tolerance=2.0))
-
-
-def _least_energy(
-    fit: LinkPaths, which: np.ndarray, dynamic_range: float, removed: np.ndarray | float = 0.0
+def _log_prior(
+    link: Observation, delays_m: np.ndarray, covariances: np.ndarray, power: np.ndarray, count: int
 ) -> np.ndarray:
-    """The energy that a path needs, once `removed` has been taken out of the residual."""
-    model, paths = fit.model, fit.paths[which]
-    entries = model.entries[which]
-    noise = model.noise(np.maximum(fit.left[which] - removed, 0), paths, which)
-    # The concentrated likelihood's test, which also holds where few entries estimate the noise.
-    against_noise = (
-        noise * entries * np.expm1(detection_threshold(entries, model.dimensions) / entries)
-    )
-    strongest = np.minimum((np.abs(paths.amplitudes) ** 2).max(axis=1), 1.0) * entries
-    return np.maximum(against_noise, dynamic_range * strongest)
+    """The direct path tends to be strong, and where delays do not wrap nothing precedes it.
 
-
-def strongest_cells(
-    model: PathModel, channels: np.ndarray, count: int, least: np.ndarray | float = 0.0
-) -> Paths:
-    """Each link's `count` strongest grid cells that are not each other's skirts.
-
-    Returns fewer once every link's next cell holds less energy than `least`.
+    The first `count` peaks exist side by side; the others are alternatives to them.
     """
-    links, bins, rx_count, tx_count = channels.shape
-    windows = np.array([link.window_m for link in model.links])
-    delays_m = model.band.grid(windows[:, 0].min(), windows[:, 1].max())
-    delay_beams = np.exp(1j * np.outer(delays_m, model.band.centred)).astype(np.complex64)
-    rx_beams, tx_beams = model.rx.grid_beams, model.tx.grid_beams
-    by_delay = delay_beams @ channels.reshape(links, bins, rx_count * tx_count)
-    by_delay = by_delay.reshape(links, len(delays_m), rx_count, tx_count)
-    by_delay, delay_index = _strongest_rows(by_delay, _CELLS_KEPT)
-    # Departures are searched only where the energy summed over all tx elements is high.
-    by_arrival = (rx_beams @ by_delay).reshape(links, -1, tx_count)
-    by_arrival, cell = _strongest_rows(by_arrival, _CELLS_KEPT)
-    spectrum = by_arrival @ tx_beams.T
-    tx_index = (spectrum.real**2 + spectrum.imag**2).argmax(axis=2)
-    values = np.take_along_axis(spectrum, tx_index[..., None], axis=2)[..., 0]
-    delay_index = np.take_along_axis(delay_index, cell // len(rx_beams), axis=1)
-    rx_index = cell % len(rx_beams)
-
-    rows = np.arange(links)
-    parameters = np.concatenate(
-        [delays_m[delay_index, None], model.rx.grid[rx_index], model.tx.grid[tx_index]], axis=2
-    )
-    size, picks, amplitudes = np.abs(values), [], []
-    for _ in range(count):
-        best = size.argmax(axis=1)
-        picks.append(parameters[rows, best])
-        amplitudes.append(np.where(size[rows, best] > 0, values[rows, best], 0))
-        if len(picks) == count or (size[rows, best] ** 2 < least * channels[0].size).all():
-            break
-        size[separation_rad(model, parameters, picks[-1][:, None]) < 2.2] = 0
-    scale = channels[0].size
-    return Paths(np.stack(picks, axis=1), np.stack(amplitudes, axis=1).astype(complex) / scale)
+    prior = np.ones(len(power))
+    if count == 1:
+        return np.log(prior)
+    prior[:count] = power = power[:count] + 1e-30
+    if link.band.spread_rad and link.band.wrap_m > 1.5 * tuning.ECHO_REACH_M:
+        variances = 4 * covariances[:count, 0, 0]
+        later_m = link.band.folded(delays_m[:count, None] - delays_m[:count])
+        later = 2 * ndtr(later_m / np.sqrt(variances[:, None] + variances + 1e-30)) - 1
+        real = power / (power + tuning.PRECURSOR_SHARE * power[:, None])
+        prior[:count] *= (1 - np.maximum(later, 0) * real).prod(axis=1)
+    return np.log(prior / prior.sum() + 1e-30)
 
 
-def _strongest_rows(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` entries along axis 1 that hold the most energy, and their indices."""
-    links, rows = values.shape[:2]
-    if rows <= count:
-        return values, np.broadcast_to(np.arange(rows), (links, rows))
-    flat = values.reshape(links, rows, -1).view(np.float32)
-    index = np.argpartition(-np.einsum("lrn,lrn->lr", flat, flat), count, axis=1)[:, :count]
-    return values[np.arange(links)[:, None], index], index
+def _local_noise(link: Observation, fit: PathFit, path: int) -> float:
+    """The residual's power-delay profile about a path, where that exceeds its mean."""
+    bins, spatial = len(fit.channel), fit.channel[0].size
+    taps = max(3, -(-16 // spatial))
+    if 2 * taps > bins:
+        return fit.noise
+    step_m, delays_m = math.pi / math.sqrt(3) / link.band.spread_rad, fit.parameters[:, 0]
+    places_m = delays_m[path] + step_m * (np.arange(taps) - 0.75)
+    profile = np.exp(1j * places_m[:, None] * link.band.centred) @ fit.residual.reshape(bins, -1)
+    inside = np.abs(link.band.folded(delays_m - places_m.mean())) < step_m * taps / 2
+    count = taps * spatial * fit.entries / fit.channel.size
+    count = max(count - inside.sum() * fit.paths.shape[1] / 2, count / 4)
+    level = np.vdot(profile, profile).real / bins / count
+    least = 1.0 if len(fit) > 1 else _chance_excess(round(2 * count))
+    return level if level > least * fit.noise else fit.noise
 
 
-def separation_rad(model: PathModel, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """RMS phase between two paths' waves, taking the nearest alias; 1.8 is a beamwidth."""
-    difference = first - second
-    squared = (model.band.folded(difference[..., 0]) * model.band.spread_rad) ** 2
-    for antenna, part in (model.rx, model.rx_part), (model.tx, model.tx_part):
-        own, aliases = (
-            difference[..., part] * antenna.spread_rad,
-            antenna.aliases * antenna.spread_rad,
-        )
-        nearest = ((aliases**2).sum(axis=1) - 2 * own @ aliases.T).min(axis=-1)
-        squared = squared + np.einsum("...k,...k", own, own) + nearest
-    return np.sqrt(np.maximum(squared, 0))
+def _response_variances(fit: PathFit, path: int, noise: float) -> np.ndarray:
+    """What ripple, or an array response that is off for this link alone, does to each parameter.
 
-
-def path_covariances(fit: LinkPaths) -> tuple[np.ndarray, np.ndarray]:
-    """Each path's Gauss-Newton step and its covariance, with all other paths marginalised.
-
-    Shapes are (link, path, unknown) and (link, path, unknown, unknown), over the amplitude's real
-    and imaginary part and the parameters.
+    Such an error scatters along one axis only. Its slope is hidden in the fit, and is as large as
+    the scatter that shows.
     """
-    model, paths = fit.model, fit.paths
-    _, gradient = model.linearise(paths, model.everyone)
-    links, count, size = gradient.shape
-    inverse = np.linalg.inv(damped(model.curvature(paths, model.everyone, precise=True), 1e-7))
-    step = (inverse @ gradient.reshape(links, -1, 1)).reshape(gradient.shape)
-    blocks = np.einsum("lpipj->lpij", inverse.reshape(links, count, size, count, size))
-    return step, blocks * (fit.noise / 2)[:, None, None, None]
+    rx, tx = fit.deviations(path)
+    variances = []
+    for slopes, scatter in zip(fit.slopes, (rx.mean(1), rx.mean(0), tx.mean(0)), strict=True):
+        degrees, excess = 2 * len(scatter) - 2 - slopes.shape[1], 0.0
+        if degrees > 0 and len(scatter) < fit.channel.size:
+            expected = noise * len(scatter) / (fit.entries * abs(fit.amplitudes[path]) ** 2 + 1e-30)
+            level = 2 * np.vdot(scatter, scatter).real / degrees
+            excess = level - expected if level > expected * _chance_excess(degrees) else 0.0
+        variances += [excess / 2 / len(scatter)] * slopes.shape[1]
+    return np.array(variances) / fit.spreads**2
+
+
+@lru_cache(maxsize=1024)
+def _chance_excess(degrees: int) -> float:
+    return float(chdtri(max(degrees, 1), _SIGNIFICANT) / max(degrees, 1))
+
+
+@lru_cache(maxsize=1024)
+def _small_sample_factor(size: int, degrees: int) -> float:
+    """A noise level from few entries gives an F distribution. This matches its 95% region."""
+    size = max(size, 1)
+    return float(size * fdtri(size, max(degrees, 1), 0.95) / chdtri(size, 0.05))

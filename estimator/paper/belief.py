@@ -7,9 +7,11 @@ mean have seven rows: world position (m), a local rotation vector (rad) and cloc
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hwsync.estimator import states as st
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import ROTATION, States
 from hwsync.estimator.resampling import Weights, systematic_resample
-from hwsync.estimator.scene import Scene
+from hwsync.model import results
+from hwsync.model.geometry import SPEED_OF_LIGHT, degrees_from_rotation
 
 _PLACE = [0, 1, 2, 6]  # the deviations of position and clock
 _LEAST_VARIANCE = 1e-20  # keeps a collapsed belief's Gaussian finite
@@ -22,7 +24,7 @@ class Belief:
         place_m: Rows x, y, z and clock offset times c.
         log_proposal: Each particle's density, up to a constant, under the Gaussian that stands
             in for the belief that it was drawn from.
-        mean, covariance: A state, shape (13,), and shape (7, 7), as of the last `update`.
+        mean, covariance: A state, and shape (7, 7), as of the last `update`.
         stride: How far that update moved the mean, in standard deviations.
     """
 
@@ -33,7 +35,7 @@ class Belief:
         count = count if self._free.any() else 1
         self.place_m = rng.uniform(self._low, self._high, (4, count))
         self.log_proposal, self.stride = np.zeros(count), np.inf
-        given = Rotation.from_matrix(st.rotation_of(scene.given[aperture])).as_quat()[:, None]
+        given = Rotation.from_matrix(scene.given[aperture].world_from_array).as_quat()[:, None]
         self._set_rotations(rng.standard_normal((4, count)) if self._turns else given)
         self._describe(np.full(count, 1 / count))
 
@@ -59,7 +61,7 @@ class Belief:
         spreads = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
         root, whiten = np.zeros((2, 7, dimensions))
         root[self._free], whiten[self._free] = axes * spreads, axes / spreads
-        self.stride = float(np.linalg.norm(st.step_between(self.mean, earlier) @ whiten))
+        self.stride = float(np.linalg.norm(self.mean.local(earlier) @ whiten))
         # Each draw serves twice, with either sign, because drawing is the dearest step here.
         half = bandwidth * root @ rng.standard_normal((dimensions, (count + 1) // 2))
         steps = np.hstack([half, -half])[:, :count]
@@ -69,7 +71,7 @@ class Belief:
         self.place_m = self.place_m.take(chosen, axis=1) + steps[_PLACE]
         if self._turns:
             x, y, z, w = self._quaternions.take(chosen, axis=1)
-            a, b, c = steps[st.STEP_TURN] / 2
+            a, b, c = steps[ROTATION] / 2
             turned = [
                 x + w * a + y * c - z * b,
                 y + w * b + z * a - x * c,
@@ -77,6 +79,17 @@ class Belief:
                 w - x * a - y * b - z * c,
             ]
             self._set_rotations(np.array(turned))
+
+    def shown(self) -> results.Belief:
+        """The particles in the user's units. After resampling they weigh alike."""
+        count = self.place_m.shape[1]
+        angles_deg = degrees_from_rotation(self._world_from_array.transpose(2, 0, 1))
+        return results.Belief(
+            self.place_m[:3].T,
+            np.broadcast_to(angles_deg, (count, 3)),
+            self.place_m[3] / SPEED_OF_LIGHT,
+            np.full(count, 1 / count),
+        )
 
     def reflect(self, in_world: np.ndarray, in_array: np.ndarray) -> None:
         """Turn every particle by two reflections, each of shape (3, 3)."""
@@ -95,9 +108,9 @@ class Belief:
             x, y, z, w = np.linalg.eigh(moments)[1][:, -1]
             from_mean = np.array([[w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z], [x, y, z, w]])
             relative = from_mean @ self._quaternions
-            deviations[st.STEP_TURN] = relative[:3] * np.copysign(2, relative[3])
+            deviations[ROTATION] = relative[:3] * np.copysign(2, relative[3])
         self.covariance = (deviations * weights) @ deviations.T
-        self.mean = st.pack(mean_m[:3], Rotation.from_quat([x, y, z, w]).as_matrix(), mean_m[3])
+        self.mean = States.of(mean_m[:3], Rotation.from_quat([x, y, z, w]).as_matrix(), mean_m[3])
         return deviations
 
     def _set_rotations(self, quaternions: np.ndarray) -> None:

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from hwsync.estimator import default
-from hwsync.estimator import states as st
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import States
 from hwsync.estimator.links.observations import Observation, observe
 from hwsync.estimator.paper.belief import Belief
 from hwsync.estimator.paper.messages import (
@@ -16,12 +17,12 @@ from hwsync.estimator.paper.messages import (
     explained_share,
     pass_messages,
     remainder_reach_m,
+    sight_line,
     try_mirror_image,
 )
 from hwsync.estimator.paper.verdict import judged
-from hwsync.estimator.scene import Scene
 from hwsync.model.errors import InputError
-from hwsync.model.geometry import SPEED_OF_LIGHT, degrees_from_rotation
+from hwsync.model.geometry import SPEED_OF_LIGHT
 from hwsync.model.results import Iteration, LinkFit, SnapshotEstimate
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
@@ -38,6 +39,7 @@ def estimate_snapshot(
     rng: np.random.Generator,
     particles: int = 10_000,
     iterations: int = 50,
+    beliefs: bool = False,
 ) -> SnapshotEstimate:
     """Every unknown of one snapshot, as the mean and covariance of its particles.
 
@@ -46,32 +48,31 @@ def estimate_snapshot(
 
     Raises InputError for open priors and for links with no usable delay.
     """
-    scene = Scene.of(setup)
+    scene = Scene.of(setup).from_clock_origins(0.0)
     _check(scene, snapshot, particles, iterations)
-    links = observe(scene, snapshot)
+    links = [link for link in observe(scene, snapshot) if scene.unknown[list(link.ends)].any()]
     scene = _with_finite_priors(scene, links)
-    beliefs = [Belief(scene, aperture, particles, rng) for aperture in range(len(scene.names))]
+    clouds = [Belief(scene, aperture, particles, rng) for aperture in range(len(scene.names))]
     numbers = np.flatnonzero(scene.unknown).tolist()
-    agents = {scene.names[number]: beliefs[number] for number in numbers}
+    agents = {scene.names[number]: clouds[number] for number in numbers}
     history: list[Iteration] = []
     at_rest = 0
     while len(history) < iterations and at_rest < _ITERATIONS_AT_REST:
         if at_rest or len(history) % _ITERATIONS_PER_MIRROR == 0:
             for number in numbers:
-                try_mirror_image(scene, links, beliefs, number)
-        log_likelihood, exponent = pass_messages(scene, links, beliefs, rng)
+                try_mirror_image(scene, links, clouds, number)
+        log_likelihood, exponent = pass_messages(scene, links, clouds, rng)
         history.append(_iteration(log_likelihood, agents))
         moving = any(belief.stride > _STRIDE_AT_REST for belief in agents.values())
         at_rest = 0 if moving or exponent < _EXPONENT_AT_REST else at_rest + 1
-    reference = default.estimate_snapshot(setup, snapshot, rng).apertures
+    reference = default.estimate_snapshot(setup, snapshot, rng)
+    apertures = dict(reference.apertures)
+    for name, agent in agents.items():
+        found = judged(agent.mean, agent.covariance, apertures[name])
+        apertures[name] = replace(found, belief=agent.shown()) if beliefs else found
     return SnapshotEstimate(
-        {
-            name: judged(agents[name].mean, agents[name].covariance, found)
-            if name in agents
-            else found
-            for name, found in reference.items()
-        },
-        _link_fits(scene, snapshot, links, beliefs),
+        apertures,
+        _link_fits(scene, reference.links, links, clouds),
         snapshot.time_s,
         history=tuple(history),
     )
@@ -86,6 +87,10 @@ def _check(scene: Scene, snapshot: Snapshot, particles: int, iterations: int) ->
         )
     if not 1 <= iterations <= _MOST_ITERATIONS:
         raise InputError(f"--iterations is {iterations}. Give 1 to {_MOST_ITERATIONS}.")
+    if scene.survey_std.any() or (scene.free[:, 3] != scene.free[:, 5]).any():
+        raise InputError(
+            "--method paper knows neither rough surveys nor level arrays. Use the default method."
+        )
     for link in snapshot.links:
         if link.valid and not link.timed:
             raise InputError(
@@ -133,22 +138,25 @@ def _require_bounds(scene: Scene, widths: np.ndarray, keys: str) -> None:
 def _iteration(log_likelihood: float, agents: dict[str, Belief]) -> Iteration:
     states, spread_m = {}, {}
     for name, belief in agents.items():
-        angles_deg = degrees_from_rotation(st.rotation_of(belief.mean))
-        clock_s = belief.mean[st.CLOCK] / SPEED_OF_LIGHT
-        states[name] = np.hstack([belief.mean[st.POSITION], angles_deg, clock_s])
+        angles_deg = belief.mean.orientation_deg
+        clock_s = belief.mean.clock_m / SPEED_OF_LIGHT
+        states[name] = np.hstack([belief.mean.position_m, angles_deg, clock_s])
         spread_m[name] = float(np.sqrt(np.trace(belief.covariance[:3, :3])))
     return Iteration("particles", log_likelihood, states, spread_m)
 
 
 def _link_fits(
-    scene: Scene, snapshot: Snapshot, links: list[Observation], beliefs: list[Belief]
+    scene: Scene, checked: tuple[LinkFit, ...], links: list[Observation], beliefs: list[Belief]
 ) -> tuple[LinkFit, ...]:
-    fits = {(link.rx, link.tx): LinkFit(link.rx, link.tx, "unused") for link in snapshot.links}
+    """The links at the particles' means. Whether one has signal is as the default method found."""
+    fits = {(fit.rx, fit.tx): LinkFit(fit.rx, fit.tx, "unused") for fit in checked}
+    silent = {(fit.rx, fit.tx) for fit in checked if fit.state == "no_signal"}
+    means = States.stack([belief.mean for belief in beliefs])
     for link in links:
-        rx, tx = beliefs[link.rx], beliefs[link.tx]
-        sight = link.sight_line(rx.mean[None], tx.mean[None], between_centres=False)
-        share = float(np.clip(explained_share(link, *sight)[0], 1e-12, 1 - LEAST_UNEXPLAINED))
+        share = explained_share(link, *sight_line(link, means))[0]
+        share = float(np.clip(share, 1e-12, 1 - LEAST_UNEXPLAINED))
         ends = scene.names[link.rx], scene.names[link.tx]
-        snr_db = float(10 * np.log10(share / (1 - share)))
-        fits[ends] = LinkFit(*ends, "used", snr_db, share, paths=1)
+        fits[ends] = LinkFit(*ends, "used", float(10 * np.log10(share / (1 - share))), share, 1)
+        if ends in silent:
+            fits[ends] = LinkFit(*ends, "no_signal")
     return tuple(fits.values())

@@ -1,14 +1,18 @@
 """One iteration of the paper's method: messages along every link, then new beliefs."""
 
 from collections import defaultdict
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hwsync.estimator import states as st
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import ROTATION, States
+from hwsync.estimator.kernel.plane_wave import PlaneWaveKernel
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.paper.belief import Belief
 from hwsync.estimator.resampling import Weights, tempering_exponent
-from hwsync.estimator.scene import Scene
+from hwsync.model.geometry import SPEED_OF_LIGHT
 
 LEAST_UNEXPLAINED = 1e-5  # of a link's energy; below it the kernel's rounding would decide
 _EFFECTIVE_SHARE = 0.1  # of the particles, kept by tempering
@@ -17,6 +21,7 @@ _EFFECTIVE_SHARE = 0.1  # of the particles, kept by tempering
 _BEHIND_COST = 0.5
 _ONE_PEAK_RAD = 0.3  # a belief whose rotations spread less than this has chosen its peak
 _CLEAR_GAIN = 5.0  # log-likelihood; less than this does not tell a belief from its mirror image
+_KERNELS: WeakKeyDictionary[Observation, PlaneWaveKernel] = WeakKeyDictionary()
 
 
 def pass_messages(
@@ -70,34 +75,43 @@ def try_mirror_image(
     the plane tried is that of the peers whose links the belief explains.
     """
     own = [link for link in links if agent in (link.rx, link.tx)]
-    spread_rad = np.sqrt(np.trace(beliefs[agent].covariance[st.STEP_TURN, st.STEP_TURN]))
+    spread_rad = np.sqrt(np.trace(beliefs[agent].covariance[ROTATION, ROTATION]))
     if not own or not 0 < spread_rad < _ONE_PEAK_RAD:
         return
     ends = np.array([(link.rx, link.tx) for link in own])
-    means = np.array([[belief.mean for belief in beliefs]])
+    means = States.stack([belief.mean for belief in beliefs])
+    peers = ends[ends != agent]
 
-    def fit(states: np.ndarray) -> tuple[np.ndarray, float]:
-        sights = (link.sight_line(states[:, link.rx], states[:, link.tx], False) for link in own)
-        by_link = np.concatenate([_log_likelihood(*it) for it in zip(own, sights, strict=True)])
-        behind = scene.behind_cost(states, ends, np.arange(len(beliefs)))[0]
-        return by_link, by_link.sum() - behind
+    def fit(states: States) -> tuple[np.ndarray, float]:
+        by_link = np.concatenate([_log_likelihood(link, sight_line(link, states)) for link in own])
+        ahead = states[agent].towards(states.position_m[np.unique(peers)])[1][:, 0]
+        behind = np.clip(-ahead / tuning.BEHIND_RAMP, 0, 1).sum() * scene.directional[agent]
+        return by_link, by_link.sum() - tuning.BEHIND_COST * behind
 
     by_link, before = fit(means)
-    to_peers = means[0, ends[ends != agent], st.POSITION] - means[0, agent, st.POSITION]
+    to_peers = means.position_m[peers] - means.position_m[agent]
     to_peers *= (by_link / (np.linalg.norm(to_peers, axis=1) + 1e-12))[:, None]
-    elements_m = scene.elements_m[agent]
+    elements_m, mean = scene.elements_m[agent], means[agent]
     in_world, in_array = _reflection(to_peers), _reflection(elements_m - elements_m.mean(axis=0))
-    means[0, agent, st.ROTATION] = (in_world @ st.rotation_of(means[0, agent]) @ in_array).ravel()
-    if fit(means)[1] > before + _CLEAR_GAIN:
+    image = States.of(mean.position_m, in_world @ mean.world_from_array @ in_array, mean.clock_m)
+    if fit(means.replacing(agent, image))[1] > before + _CLEAR_GAIN:
         beliefs[agent].reflect(in_world, in_array)
+
+
+def sight_line(link: Observation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The delay less the coarse one, and both local directions, each with a first axis of one."""
+    rx, tx = states[link.rx, None], states[link.tx, None]
+    distance_m, arrival = rx.towards(tx.position_m)
+    delay_m = distance_m + rx.clock_m - tx.clock_m - link.coarse_m
+    return delay_m, arrival, tx.towards(rx.position_m)[1]
 
 
 def explained_share(
     link: Observation, remainder_m: np.ndarray, rx_direction: np.ndarray, tx_direction: np.ndarray
 ) -> np.ndarray:
     """How much of the link's energy each particle explains, given its delay less the coarse one."""
-    share = link.kernel.explained_energy(remainder_m, rx_direction, tx_direction)
-    share *= link.channel.size / link.entries / link.energy
+    share = _kernel(link).explained_energy(remainder_m, rx_direction, tx_direction)
+    share *= link.channel.size / link.entries**2
     if np.isfinite(reach_m := remainder_reach_m(link)):
         share[np.abs(remainder_m) > reach_m] = 0
     return share
@@ -106,6 +120,16 @@ def explained_share(
 def remainder_reach_m(link: Observation) -> float:
     """How far the delay may lie from the link's coarse delay; infinite if it has none."""
     return link.band.wrap_m / 2 if np.isinf(link.wrap_m) else np.inf
+
+
+def _kernel(link: Observation) -> PlaneWaveKernel:
+    if link not in _KERNELS:
+        carrier_hz = link.band.carrier * SPEED_OF_LIGHT / (2 * np.pi)
+        rx_m, tx_m = (array.elements_m for array in link.arrays)
+        _KERNELS[link] = PlaneWaveKernel(
+            link.channel, link.band.frequencies_hz, carrier_hz, rx_m, tx_m
+        )
+    return _KERNELS[link]
 
 
 def _log_likelihood(link: Observation, sight: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -9,10 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hwsync.estimator import states as st
+from hwsync.estimator.core.states import TO_SECONDS, States
 from hwsync.model.geometry import (
     SPEED_OF_LIGHT,
-    degrees_from_rotation,
     rotation_from_degrees,
     turn_between,
 )
@@ -22,26 +21,23 @@ from hwsync.model.results import Alternative, ApertureEstimate
 # exceeds this once in twenty.
 _SAME_PEAK = 14.0
 _NARROWEST, _WIDEST = 0.5, 10.0  # a sound belief's spread, over the spread that the data allow
-_TO_SECONDS = np.array([1, 1, 1, 1, 1, 1, 1 / SPEED_OF_LIGHT])
 
 
-def judged(
-    mean: np.ndarray, covariance: np.ndarray, reference: ApertureEstimate
-) -> ApertureEstimate:
+def judged(mean: States, covariance: np.ndarray, reference: ApertureEstimate) -> ApertureEstimate:
     """A belief as an estimate, without the quantities that `reference` finds undetermined.
 
     Args:
-        mean, covariance: A state, shape (13,), and shape (7, 7) with the clock in metres.
+        mean, covariance: A state, and shape (7, 7) with the clock in metres.
         reference: The default method's estimate of the same aperture.
     """
     values = {
-        "position_m": mean[st.POSITION],
-        "orientation_deg": degrees_from_rotation(st.rotation_of(mean)),
-        "clock_offset_s": float(mean[st.CLOCK] / SPEED_OF_LIGHT),
+        "position_m": mean.position_m,
+        "orientation_deg": mean.orientation_deg,
+        "clock_offset_s": float(mean.clock_m / SPEED_OF_LIGHT),
     }
-    given = {key: value for key, value in values.items() if getattr(reference, key) is not None}
+    given = {key: value for key, value in values.items() if _is_given(getattr(reference, key))}
     fixed = np.repeat([key in given for key in values], [3, 3, 1])
-    covariance = covariance * np.outer(_TO_SECONDS, _TO_SECONDS) * np.outer(fixed, fixed)
+    covariance = covariance * np.outer(TO_SECONDS, TO_SECONDS) * np.outer(fixed, fixed)
     covariance += reference.covariance * np.outer(~fixed, ~fixed)
     estimate = replace(reference, covariance=covariance, **given)  # type: ignore[arg-type]
 
@@ -74,18 +70,22 @@ def judged(
     return replace(estimate, status=status, reason=reason)
 
 
+def _is_given(value: np.ndarray | float | None) -> bool:
+    return value is not None and not np.isnan(value).any()
+
+
 def _squared_distance(
-    mean: np.ndarray, solution: Alternative, covariance: np.ndarray, rows: np.ndarray
+    mean: States, solution: Alternative, covariance: np.ndarray, rows: np.ndarray
 ) -> float:
     """The Mahalanobis distance over `rows` of the covariance, squared."""
     offset = np.zeros(7)
-    if solution.position_m is not None:
-        offset[:3] = solution.position_m - mean[st.POSITION]
+    if _is_given(solution.position_m):
+        offset[:3] = solution.position_m - mean.position_m
     if solution.orientation_deg is not None:
         rotation = rotation_from_degrees(solution.orientation_deg)
-        offset[3:6] = turn_between(st.rotation_of(mean), rotation)
+        offset[3:6] = turn_between(mean.world_from_array, rotation)
     if solution.clock_offset_s is not None:
-        offset[6] = solution.clock_offset_s - mean[st.CLOCK] / SPEED_OF_LIGHT
+        offset[6] = solution.clock_offset_s - mean.clock_m / SPEED_OF_LIGHT
     spread = np.sqrt(np.diag(covariance)[rows])
     correlation = covariance[np.ix_(rows, rows)] / np.outer(spread, spread)
     white = offset[rows] / spread

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hwsync.estimator import states as st
-from hwsync.estimator.scene import Scene
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, States
+from hwsync.estimator.marginals import Marginal, open_quantities
 from hwsync.estimator.tracking.motion import Motion
 from hwsync.estimator.tracking.readings import Reading, quantities_of
-from hwsync.estimator.uncertainty import Marginal
 from hwsync.model.geometry import SPEED_OF_LIGHT
 from hwsync.model.results import ApertureEstimate, Status
 
@@ -33,20 +33,20 @@ class Track:
     may bridge gaps and choose between rival solutions, for as long as its prediction is narrow.
 
     Attributes:
-        state: Shape (13,). A quantity without a filter has its last value.
+        state: A quantity without a filter has its last value.
         reached: For each quantity that has had a filter, the state when it last had one.
     """
 
     def __init__(self, scene: Scene, aperture: int) -> None:
-        self.state = scene.given[aperture].copy()
-        self.reached: dict[str, np.ndarray] = {}
-        self._scene, self._aperture = scene, aperture
+        self.state = scene.given[aperture]
+        self.reached: dict[str, States] = {}
+        self.scene, self._aperture = scene, aperture
         self._columns = quantities_of(scene, aperture)
         self._blocks = {name: np.ix_(own, own) for name, own in self._columns.items()}
         self._motions: dict[str, Motion] = {}
         self._fresh: set[str] = set()  # read once only, so without a rate
         self._doubted: set[str] = set()
-        self._lasting = np.zeros((st.STEP_SIZE, st.STEP_SIZE))  # error that no averaging removes
+        self._lasting = np.zeros((DIMENSIONS, DIMENSIONS))  # error that no averaging removes
 
     @property
     def needs_search(self) -> bool:
@@ -57,10 +57,10 @@ class Track:
         """Move on by `steps`, after making a step `stretch` times as long."""
         if not self._motions:
             return
-        shift = np.zeros(st.STEP_SIZE)
+        shift = np.zeros(DIMENSIONS)
         for name, motion in self._motions.items():
             self._motions[name], shift[self._columns[name]] = motion.predicted(steps, stretch)
-        self.state = st.advanced(self.state, shift)
+        self.state = self.state.retract(shift)
 
     def agrees_with(self, reading: Reading) -> bool:
         """Whether a reading is as predicted, and gives no quantity that is not followed."""
@@ -71,13 +71,12 @@ class Track:
         )
 
     def update(
-        self, reading: Reading, agreed: bool, lasting_share: float, step_s: float | None
+        self, reading: Reading, agreed: bool, step_s: float | None
     ) -> tuple[ApertureEstimate, list[str]]:
         """Take in a snapshot's reading. Returns the filtered estimate, and notes for the user.
 
         Args:
             agreed: Whether `agrees_with` has already passed the reading.
-            lasting_share: The part of the reading's variance that the next snapshots will repeat.
             step_s: The length of a step; None when it is not known.
         """
         if reading.estimate.status == "poor_fit":
@@ -101,13 +100,13 @@ class Track:
                 skipped.append(name)
         bridged = [name for name in self._motions if name in skipped or name not in reading.given]
 
-        covariance = self._absorb(reading, jumped, skipped, lasting_share)
+        covariance = self._absorb(reading, jumped, skipped)
         self.reached |= dict.fromkeys(self._motions, self.state)
         self._doubted = set(reading.given) - self._motions.keys()
         notes = [self._jump_note(name, reading.offset) for name in jumped]
         if bridged:
             notes.append(
-                f"{self._scene.names[self._aperture]}: this snapshot does not fix its"
+                f"{self.scene.names[self._aperture]}: this snapshot does not fix its"
                 f" {' or '.join(bridged)}; the estimate rests on earlier ones."
             )
         return self._estimate(reading, covariance, step_s), notes
@@ -119,15 +118,14 @@ class Track:
         noise = reading.covariance[self._blocks[name]]
         return self._motions[name].expects(offset[self._columns[name]], noise)
 
-    def _absorb(
-        self, reading: Reading, jumped: list[str], skipped: list[str], lasting_share: float
-    ) -> np.ndarray:
+    def _absorb(self, reading: Reading, jumped: list[str], skipped: list[str]) -> np.ndarray:
         """Start and update the filters. Returns the covariance to report."""
-        shift, gain, share = reading.offset.copy(), np.eye(st.STEP_SIZE), np.zeros(st.STEP_SIZE)
+        shift, gain, fresh = reading.offset.copy(), np.eye(DIMENSIONS), np.zeros(DIMENSIONS)
+        thermal = reading.covariance - reading.lasting
         clear = reading.clear
         for name, columns in self._columns.items():
             block, motion = self._blocks[name], self._motions.get(name)
-            noise = reading.covariance[block]
+            noise = thermal[block]
             if name in skipped:
                 shift[columns] = gain[block] = 0
                 continue
@@ -141,22 +139,22 @@ class Track:
                 self._motions[name] = Motion.starting(noise, rate, _FASTEST.get(name, 0.0))
                 self._fresh.add(name)
             if name in reading.given:
-                self._lasting[block], share[columns] = lasting_share * noise, lasting_share
-        self.state = st.advanced(self.state, shift * self._scene.free[self._aperture])
+                self._lasting[block], fresh[columns] = reading.lasting[block], 1
+        self.state = self.state.retract(shift * self.scene.free[self._aperture])
 
         # Between quantities only this snapshot's errors count as correlated, and the lasting ones.
-        passing = gain @ reading.covariance @ gain.T
-        lasting = np.sqrt(np.outer(share, share)) * reading.covariance
+        passing = gain @ thermal @ gain.T
+        lasting = reading.lasting * np.outer(fresh, fresh)
         for name, motion in self._motions.items():
             block = self._blocks[name]
             passing[block], lasting[block] = motion.covariance, self._lasting[block]
-        return np.sqrt(np.outer(1 - share, 1 - share)) * passing + lasting
+        return passing + lasting
 
     def _jump_note(self, name: str, offset: np.ndarray) -> str:
         scale, unit = _JUMP_UNITS[name]
         size = scale * np.linalg.norm(offset[self._columns[name]])
         return (
-            f"{self._scene.names[self._aperture]}: its {name} jumped by {size:.3g} {unit};"
+            f"{self.scene.names[self._aperture]}: its {name} jumped by {size:.3g} {unit};"
             " the track of it starts afresh."
         )
 
@@ -164,21 +162,28 @@ class Track:
         self, reading: Reading, covariance: np.ndarray, step_s: float | None
     ) -> ApertureEstimate:
         single, known = reading.estimate, self._motions.keys() | self._doubted
-        undetermined = tuple(name for name in self._columns if name not in known)
+        undetermined = [name for name in self._columns if name not in known]
         status: Status = "undetermined" if undetermined else "ambiguous" if self._doubted else "ok"
-        estimate = Marginal(self._scene, self._aperture, covariance, undetermined).estimate(
+        estimate = Marginal(
+            self.scene,
+            self._aperture,
+            covariance,
+            open_quantities(undetermined) & self.scene.free[self._aperture],
+        ).estimate(
             self.state,
             status,
             None if status == "ok" else single.reason,
             single.alternatives if self._doubted else (),
         )
+        if undetermined and single.status == "undetermined" and "position" in undetermined:
+            estimate = replace(estimate, position_m=single.position_m)  # its fixed coordinates
         if step_s is None:
             return estimate
-        rates, timed = np.zeros(st.STEP_SIZE), self._motions.keys() - self._fresh
+        rates, timed = np.zeros(DIMENSIONS), self._motions.keys() - self._fresh
         for name in timed:
             rates[self._columns[name]] = self._motions[name].rate / step_s
         return replace(
             estimate,
-            velocity_m_per_s=rates[st.STEP_POSITION] if "position" in timed else None,
-            clock_drift_s_per_s=float(rates[6] / SPEED_OF_LIGHT) if "clock" in timed else None,
+            velocity_m_per_s=rates[POSITION] if "position" in timed else None,
+            clock_drift_s_per_s=float(rates[CLOCK] / SPEED_OF_LIGHT) if "clock" in timed else None,
         )

@@ -1,22 +1,31 @@
 """Tracking: every snapshot is measured near the prediction, or searched anew, then filtered."""
 
+import functools
 import statistics
 from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from hwsync.estimator.default import Analysis, analyse
-from hwsync.estimator.scene import Scene
-from hwsync.estimator.search.ranking import RIVAL_GAP
-from hwsync.estimator.tracking.following import Follower, reaching
-from hwsync.estimator.tracking.lasting_errors import LastingErrors
+from hwsync.estimator.coherent.estimate import CarrierPhases
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import States
+from hwsync.estimator.default import report
+from hwsync.estimator.graph.memory import Memory
+from hwsync.estimator.inference import Inference, Posterior
+from hwsync.estimator.stored import StoredModel
+from hwsync.estimator.tracking.filtered import filtered_belief, filtered_cross_covariance
 from hwsync.estimator.tracking.readings import Reading, readings_of
 from hwsync.estimator.tracking.track import Track
+from hwsync.estimator.verdict import Verdict
+from hwsync.model.array_model import ArrayModel
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
 
+_MARGIN_M = 0.3  # kept between a tracked aperture and the prior's bounds
 _SEARCH_EVERY = 64  # snapshots, so that faint echoes and better solutions do not go unseen
 _LONGEST_GAP = 200.0  # steps
 _NO_TIMES = (
@@ -28,16 +37,30 @@ _NO_TIMES = (
 class Tracker:
     """Estimates a series of snapshots, each with the help of those before it.
 
+    The snapshots share the hardware: its errors are learnt from the mean residuals, and the part of
+    the covariance that is due to them, or to multipath, is not averaged.
+
     Attributes:
         alone: The latest snapshot's own estimate, before filtering, and `readings`, the same by
             aperture number.
-        analysis: What went into that estimate.
     """
 
-    analysis: Analysis
+    _verdict: Verdict
+    _phases: CarrierPhases
 
-    def __init__(self, setup: Setup) -> None:
-        self.scene = Scene.of(setup)
+    def __init__(
+        self,
+        setup: Setup,
+        coherent: bool = False,
+        beliefs: bool = False,
+        model: ArrayModel | None = None,
+    ) -> None:
+        self.scene, self._setup = Scene.of(setup), setup
+        self.model, self._coherent, self._beliefs = (
+            StoredModel(self.scene, model),
+            coherent,
+            beliefs,
+        )
         self.alone = SnapshotEstimate({})
         self.readings: dict[int, Reading] = {}
         self._agreed = False
@@ -45,8 +68,9 @@ class Tracker:
 
     def _restart(self) -> None:
         self._tracks = [Track(self.scene, n) for n in range(len(self.scene.names))]
-        self._lasting = LastingErrors(len(self.scene.names))
-        self._follower: Follower | None = None
+        self._memory = Memory()
+        self._earlier: Posterior | None = None
+        self._blocked: set[frozenset[int]] = set()
         self._since_search = 0
         self._time_s: float | None = None
         self._intervals_s: deque[float] = deque(maxlen=31)
@@ -54,15 +78,34 @@ class Tracker:
     def update(self, snapshot: Snapshot, rng: np.random.Generator) -> SnapshotEstimate:
         """The estimate at the next snapshot's time."""
         notes = self._advance(snapshot.time_s)
-        self.analysis = self._measure(snapshot, rng)
-        shares, apertures = self._lasting.shares(self.analysis), {}
+        if not any(track.reached for track in self._tracks):
+            self.scene = self.scene.with_clock_origins(snapshot)
+            for track in self._tracks:
+                track.scene = self.scene
+        self._measure(snapshot, rng)
+        self._earlier, apertures = self._verdict.posterior, {}
+        self._memory.commit()
         for number, reading in self.readings.items():
-            estimate, remarks = self._tracks[number].update(
-                reading, self._agreed, shares[number], self._step_s
-            )
+            track = self._tracks[number]
+            estimate, remarks = track.update(reading, self._agreed, self._step_s)
+            if reading.estimate.belief is not None:
+                estimate = replace(
+                    estimate, belief=filtered_belief(reading.estimate, estimate, rng)
+                )
             apertures[self.scene.names[number]] = estimate
             notes += remarks
-        return replace(self.alone, apertures=apertures, notes=(*self.alone.notes, *notes))
+        tracked = replace(
+            self.alone,
+            apertures=apertures,
+            notes=(*self.alone.notes, *notes),
+            cross_covariance=None,
+        )
+        if self.alone.cross_covariance is not None:
+            tracked = replace(
+                tracked,
+                cross_covariance=functools.partial(filtered_cross_covariance, self.alone, tracked),
+            )
+        return self._phases.offsets(tracked) if self._coherent else tracked
 
     @property
     def _step_s(self) -> float | None:
@@ -80,50 +123,81 @@ class Tracker:
             else:
                 self._restart()
                 notes.append(f"The time changed by {interval_s:.3g} s; all tracks start afresh.")
-        elif time_s is None and self._follower is None:
+        elif time_s is None and self._earlier is None:
             notes.append(_NO_TIMES)
         self._time_s = time_s
         for track in self._tracks:
             track.predict(steps, stretch)
         return notes
 
-    def _measure(self, snapshot: Snapshot, rng: np.random.Generator) -> Analysis:
-        """Analyse a snapshot as cheaply as is safe, and leave the result in `readings`."""
-        states = np.array([track.state for track in self._tracks])
+    def _measure(self, snapshot: Snapshot, rng: np.random.Generator) -> None:
+        """Solve a snapshot as cheaply as is safe, and leave the result in `readings`."""
+        states = States.stack([track.state for track in self._tracks])
         scene = reaching(self.scene, [track.reached for track in self._tracks])
-        linked = {name for link in snapshot.links if link.valid for name in (link.rx, link.tx)}
-        lost = any(
-            t.needs_search for t, n in zip(self._tracks, scene.names, strict=True) if n in linked
-        )
+        inference = Inference(scene, self.model, self._memory)
+        links = inference.observe(snapshot)
+        lost = any(self._tracks[end].needs_search for link in links for end in link.ends)
 
-        as_predicted = False
+        near = None
         self._since_search += 1
-        if self._follower and not lost:
-            near = self._follower.analyse(scene, snapshot, states)
-            as_predicted = self._read(near, snapshot, states)
-            due = self._since_search >= _SEARCH_EVERY and len(near.evidence.links)
-            if as_predicted and self._follower.recognises(near) and not due:
-                return near
+        if self._earlier and not lost:
+            near = Verdict(inference.follow(links, states, self._earlier, rng), rng)
+            due = self._since_search >= _SEARCH_EVERY and links
+            if not self._read(near, snapshot, states):
+                near = None
+            elif _blocked(near) <= self._blocked and not due:
+                return
 
-        search = analyse(scene, snapshot, rng)
-        self._follower, self._since_search = Follower(search), 0
-        if as_predicted:
-            # The track breaks a tie, and outlasts a search that fails in the noise.
-            near = self._follower.analyse(scene, snapshot, states)
-            if _fit(near) > _fit(search) - RIVAL_GAP and self._read(near, snapshot, states):
-                return near
-        self._read(search, snapshot, states)
-        return search
+        search = Verdict(inference.search(links, rng), rng)
+        self._since_search = 0
+        # The track breaks a tie, and outlasts a search that fails in the noise.
+        if near is None or _fit(near) < _fit(search) - tuning.RIVAL_GAP:
+            self._read(search, snapshot, states)
+        self._blocked = _blocked(self._verdict)
 
-    def _read(self, analysis: Analysis, snapshot: Snapshot, expected: np.ndarray) -> bool:
-        """Take the readings from an analysis. Returns whether all are what the tracks expect."""
-        self.alone = analysis.report(snapshot)
-        self.readings = readings_of(analysis, self.alone, expected)
+    def _read(self, verdict: Verdict, snapshot: Snapshot, expected: States) -> bool:
+        """Take the readings from a verdict. Returns whether all are what the tracks expect."""
+        self._verdict, self.alone = verdict, report(verdict, snapshot, self._beliefs)
+        if self._coherent:  # the integers rest on the snapshot alone, since a track can lag
+            self._phases = CarrierPhases.of(self._setup, snapshot, verdict, self.alone)
+            self.alone = self._phases.poses(self.alone)
+        self.readings = readings_of(verdict, self.alone, expected)
         self._agreed = all(self._tracks[n].agrees_with(r) for n, r in self.readings.items())
         return self._agreed
 
 
-def _fit(analysis: Analysis) -> float:
-    """The log-likelihood of the direct paths, less what their disagreement costs."""
-    solution = analysis.solution
-    return float((solution.direct.log_likelihood - solution.misfit / 2)[solution.used].sum())
+def reaching(scene: Scene, reached: Sequence[Mapping[str, States]]) -> Scene:
+    """The scene with its prior moved to where the apertures have been followed.
+
+    Position bounds widen. Clock bounds move along instead, since wider ones would let in a wrap.
+
+    Args:
+        reached: For each aperture and quantity, the state at which it was last followed.
+    """
+    values = np.full(scene.low.shape, np.nan)
+    for row, states in zip(values, reached, strict=True):
+        if "position" in states:
+            row[:3] = states["position"].position_m
+        if "clock" in states:
+            row[3] = states["clock"].clock_m
+    values[scene.low == scene.high] = np.nan
+    low, high = np.fmin(scene.low, values - _MARGIN_M), np.fmax(scene.high, values + _MARGIN_M)
+    reach_m = np.maximum((scene.high[:, 3] - scene.low[:, 3]) / 2, _MARGIN_M)
+    left = (values[:, 3] < scene.low[:, 3]) | (values[:, 3] > scene.high[:, 3])
+    low[left, 3], high[left, 3] = values[left, 3] - reach_m[left], values[left, 3] + reach_m[left]
+    return replace(scene, low=low, high=high)
+
+
+def _blocked(verdict: Verdict) -> set[frozenset[int]]:
+    """The pairs that have signal but no direct path."""
+    ends = verdict.posterior.factors.ends[: len(verdict.signal)]
+    return set(map(frozenset, ends[verdict.signal & ~verdict.posterior.used].tolist()))
+
+
+def _fit(verdict: Verdict) -> float:
+    """How much the links gain from having direct paths, each up to what an outlier would lose."""
+    solution = verdict.posterior.solution
+    gains = solution.at.log_values[0] - solution.problem.tables.log_floor
+    return float(
+        np.minimum(np.logaddexp(gains, 0), tuning.KEPT_GAP / 2)[: len(verdict.signal)].sum()
+    )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hwsync.api.parallel import generator_for, on_one_blas_thread, ordered_map
+from hwsync.model.array_model import ArrayModel
 from hwsync.model.errors import InputError
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
@@ -32,6 +33,7 @@ class Method:
     static: bool = False
     coherent: bool = False
     beliefs: bool = False
+    model: ArrayModel | None = None
 
     def __post_init__(self) -> None:
         if self.name not in ("default", "paper"):
@@ -41,14 +43,11 @@ class Method:
                 "--particles and --iterations belong to --method paper. "
                 "The default method needs no tuning."
             )
-        flags = {
-            "--method paper": self.name == "paper",
-            "--track": self.track,
-            "--static": self.static,
-            "--coherent": self.coherent,
-        }
-        given = [flag for flag, chosen in flags.items() if chosen]
-        if len(given) > 1 and given != ["--track", "--coherent"]:
+        flags = {"--track": self.track, "--static": self.static}
+        if self.name == "paper":
+            flags = {"--method paper": True} | flags | {"--coherent": self.coherent}
+            flags |= {"--model": self.model is not None}
+        if len(given := [flag for flag, chosen in flags.items() if chosen]) > 1:
             raise InputError(f"{' and '.join(given)} are different estimators. Choose one.")
 
     def estimates(
@@ -69,32 +68,36 @@ class Method:
             from hwsync.estimator.tracking.pooling import pool_snapshots
 
             intact = (each for _, each in snapshots if isinstance(each, Snapshot))
-            pool = functools.partial(pool_snapshots, blind, rng=generator_for(self.seed, 0))
+            options = self._options() | {"coherent": self.coherent}
+            pool = functools.partial(
+                pool_snapshots, blind, rng=generator_for(self.seed, 0), **options
+            )
             yield on_one_blas_thread(pool, intact)
         else:
             work = functools.partial(_estimate_one, self._estimator(blind), blind, self.seed)
             yield from ordered_map(work, snapshots, jobs=jobs, scheduler=scheduler)
 
     def _estimator(self, setup: Setup) -> Estimator:
-        if self.track and self.coherent:
-            from hwsync.estimator.coherent.tracked import CoherentTracker
-
-            return CoherentTracker(setup).update
         if self.track:
             from hwsync.estimator.tracking.tracker import Tracker
 
-            return Tracker(setup).update
+            return Tracker(setup, self.coherent, **self._options()).update
         if self.coherent:
             from hwsync.estimator.coherent import estimate as coherent
 
-            return functools.partial(coherent.estimate_snapshot, setup)
+            return functools.partial(coherent.estimate_snapshot, setup, **self._options())
         if self.name == "paper":
             from hwsync.estimator.paper import estimate as paper
 
-            return functools.partial(paper.estimate_snapshot, setup, **self._paper_settings())
+            return functools.partial(
+                paper.estimate_snapshot, setup, beliefs=self.beliefs, **self._paper_settings()
+            )
         from hwsync.estimator import default
 
-        return functools.partial(default.estimate_snapshot, setup)
+        return functools.partial(default.estimate_snapshot, setup, **self._options())
+
+    def _options(self) -> dict[str, Any]:
+        return {"beliefs": self.beliefs, "model": self.model}
 
     def _paper_settings(self) -> dict[str, Any]:
         settings = {"particles": self.particles, "iterations": self.iterations}

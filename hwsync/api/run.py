@@ -12,7 +12,7 @@ from hwsync.api.methods import Method, Numbered
 from hwsync.api.radios import seeded_setup
 from hwsync.api.results import Result
 from hwsync.api.run_folder import RunFolder
-from hwsync.estimator.scene import Scene
+from hwsync.estimator.core.scene import Scene
 from hwsync.model.errors import InputError
 from hwsync.model.plan_checks import outside_prior
 from hwsync.model.results import SnapshotEstimate

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hwsync.estimator.coherent.tracked import CoherentTracker
+from hwsync.estimator.tracking.tracker import Tracker
 from tests.support import equations as eq
 from tests.support import estimates as es
 from tests.support import journeys as jo
@@ -27,7 +27,7 @@ def walk(spoil_last=lambda links, rng: links):
 
 
 def last_estimate(setup, snapshots):
-    tracker = CoherentTracker(setup)
+    tracker = Tracker(setup, coherent=True)
     return [tracker.update(s, np.random.default_rng(n)) for n, s in enumerate(snapshots)][-1]
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hwsync.estimator import states as st
+from hwsync.estimator.core.states import States
 from hwsync.estimator.paper.verdict import judged
 from hwsync.model.results import ApertureEstimate
 from tests.support.equations import C, rotation
@@ -25,9 +25,9 @@ REFERENCE = ApertureEstimate("ok", np.ones(3), ANGLES_DEG, 2 / C, COVARIANCE)
     ],
 )
 def test_a_belief_is_ok_only_on_the_best_fit_and_with_a_sound_spread(row, step, spread, words):
-    mean = st.advanced(st.pack(np.ones(3), rotation(ANGLES_DEG), 2.0), step * np.eye(7)[row])
+    mean = States.of(np.ones(3), rotation(ANGLES_DEG), 2.0).retract(step * np.eye(7)[row])
     result = judged(mean, spread**2 * np.eye(7), REFERENCE)
     assert result.status == ("poor_fit" if words else "ok")
     assert words in result.reason if words else result.reason is None
-    assert result.position_m.tolist() == mean[:3].tolist()
+    assert result.position_m.tolist() == mean.position_m.tolist()
     np.testing.assert_allclose(result.covariance, COVARIANCE * (spread / 1e-3) ** 2)

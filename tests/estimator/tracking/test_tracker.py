@@ -40,13 +40,19 @@ def statuses(results, name="B2"):
 @pytest.fixture
 def searches(monkeypatch):
     """The snapshots on which the full search ran."""
-    seen, analyse = [], tracker.analyse
+    seen, observed = [], []
+    observe, search = tracker.Inference.observe, tracker.Inference.search
 
-    def counted(scene, snapshot, rng):
-        seen.append(snapshot)
-        return analyse(scene, snapshot, rng)
+    def noted(self, snapshot):
+        observed.append(snapshot)
+        return observe(self, snapshot)
 
-    monkeypatch.setattr(tracker, "analyse", counted)
+    def counted(self, links, rng):
+        seen.append(observed[-1])
+        return search(self, links, rng)
+
+    monkeypatch.setattr(tracker.Inference, "observe", noted)
+    monkeypatch.setattr(tracker.Inference, "search", counted)
     return seen
 
 

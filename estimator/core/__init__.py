@@ -1,0 +1,1 @@
+"""What every stage builds on: states, the scene and the tuned constants."""

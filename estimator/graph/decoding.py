@@ -1,0 +1,100 @@
+"""From marginal beliefs to joint modes: one kernel of each belief, such that they fit together.
+
+It is a max-product pass along the order in which the beliefs were reached. For every kernel of
+every aperture that still has neighbours to come, the best joint choice that holds it is carried.
+"""
+
+import numpy as np
+
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import States
+from hwsync.estimator.graph.geometry import compatibility
+from hwsync.estimator.graph.propagation import Belief, Propagation
+
+_BEAM = 16  # joint choices that are carried besides
+
+
+def joint_modes(graph: Propagation) -> States:
+    """States of shape (mode, aperture), the likeliest first."""
+    scene, beliefs = graph.scene, graph.beliefs
+    whole = scene.unknown.sum() <= tuning.WHOLE_GRAPH
+    choices, scores = np.zeros((1, len(scene.names)), np.int8), np.zeros(1)
+    to_come = np.array([len(peers) for peers in graph.factors_between])
+    done, retired = np.zeros(len(scene.names), dtype=bool), []
+    for aperture in graph.order:
+        belief, peers = beliefs[aperture], list(graph.factors_between[aperture])
+        was_open = np.flatnonzero(done & ((to_come > 0) | whole))
+        done[aperture], to_come[peers] = True, to_come[peers] - 1
+        if not scene.unknown[aperture]:
+            continue
+        table = scores[:, None] + belief.log_bounds + 0.1 * belief.log_weights
+        for peer in peers:
+            if done[peer]:
+                table = table + _compatibility(graph, peer, aperture)[choices[:, peer]]
+        order = np.argsort(-table, axis=None)
+        order = order[table.flat[order] > table.max() - tuning.KEPT_GAP]
+        rows, kernels = np.divmod(order, table.shape[1])
+        open_now = np.r_[was_open[(to_come[was_open] > 0) | whole], aperture]
+        keys = np.c_[choices[rows[:, None], open_now[:-1]], kernels]
+        kept = np.union1d(_representatives(keys), np.arange(min(_BEAM if whole else 1, len(keys))))
+        # What differs only in apertures that are now closed can be judged for good.
+        closed = np.setdiff1d(was_open, open_now)
+        for row in np.setdiff1d(_representatives(choices[rows[:, None], closed]), kept):
+            differs = np.flatnonzero(choices[rows[row]] != choices[rows[0]])
+            gap = table.max() - table.flat[order[row]]
+            if gap < tuning.KEPT_GAP / 2 and not np.isin(differs, open_now).any():
+                retired.append((gap, differs, choices[rows[row], differs]))
+        choices, scores = choices[rows[kept]], table.flat[order[kept]]
+        choices[:, aperture] = kernels[kept]
+
+    if whole:  # those that put a narrow mode on trial come before the samples of a ring
+        narrow = np.zeros(choices.shape, dtype=bool)
+        for aperture, belief in beliefs.items():
+            narrow[:, aperture] = belief.narrow[choices[:, aperture]]
+        first = _representatives(np.where(narrow, choices + 1, 0))
+        choices = choices[np.r_[first, np.setdiff1d(np.arange(len(choices)), first)]]
+        choices = choices[: tuning.MOST_MODES * (1 if narrow[0, graph.order].all() else 3)]
+    else:
+        choices = choices[: tuning.MOST_MODES]
+        for _, differs, kernels in sorted(retired, key=lambda each: each[0])[
+            : len(scene.names) // 4
+        ]:
+            choices = np.r_[choices, choices[:1]]
+            choices[-1, differs] = kernels
+    return _states_of(scene, beliefs, choices)
+
+
+def _representatives(keys: np.ndarray) -> np.ndarray:
+    """The first row that holds each value of each column."""
+    if not keys.size:
+        return np.zeros(0, dtype=int)
+    first = np.unique(keys + 256 * np.arange(keys.shape[1]), return_index=True)[1]
+    return np.unique(first // keys.shape[1])
+
+
+def _compatibility(graph: Propagation, first: int, second: int) -> np.ndarray:
+    """The log of all factors between two apertures, shape (first's kernel, second's kernel)."""
+    total = np.zeros((1, 1))
+    for factor, end in graph.factors_between[first][second]:
+        rx, tx = (graph.beliefs[each] for each in (first, second)[:: 1 - 2 * end])
+        table = compatibility(
+            graph.factors.tables,
+            factor,
+            rx.states.values,
+            rx.covariances,
+            tx.states.values,
+            tx.covariances,
+        )
+        total = total + (table.T if end else table)
+    return total
+
+
+def _states_of(scene: Scene, beliefs: dict[int, Belief], choices: np.ndarray) -> States:
+    low, high = scene.search_bounds
+    middle = (low + high) / 2
+    unreached = States.of(middle[:, :3], scene.given.world_from_array, middle[:, 3])
+    values = np.tile(unreached.values, (len(choices), 1, 1))
+    for aperture, belief in beliefs.items():
+        values[:, aperture] = belief.states.values[choices[:, aperture]]
+    return States(values)

@@ -1,0 +1,140 @@
+"""What can bias a link's delay and directions: each cause as variables of the graph.
+
+A cause has a shape, which says how it enters the features of each factor, and a scale that
+`scales` learns. Causes that belong to one link are integrated out into that link's noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION
+from hwsync.estimator.graph.factors import Factors
+from hwsync.estimator.graph.geometry import RESIDUAL
+from hwsync.estimator.graph.solver import Nuisance
+from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, LAG
+
+
+@dataclass(frozen=True)
+class Cause:
+    """The prior of a scale: zero, or else log-normal about a value that is usual in a lab.
+
+    Attributes:
+        usual: In metres, radians or direction cosines; for multipath, a ratio of spreads.
+        chance: That it is not zero.
+        of_antennas: Whether real antennas make it likely.
+        shared: Whether links share its variables.
+    """
+
+    usual: float
+    chance: float
+    shared: bool
+    of_antennas: bool = False
+
+
+# The usual values are priors: what cables, tape measures and printed arrays leave.
+CAUSES = {
+    "multipath": Cause(1.0, 0.1, shared=False),
+    "pair delay": Cause(0.004, 0.1, shared=False, of_antennas=True),
+    "jitter": Cause(0.006, 0.1, shared=False),
+    "link direction": Cause(0.004, 0.1, shared=False, of_antennas=True),
+    "aperture delay": Cause(0.004, 0.1, shared=True),
+    "aperture direction": Cause(0.004, 0.1, shared=True),
+    "antenna delay": Cause(0.02, 0.15, shared=True, of_antennas=True),
+    "antenna delay pattern": Cause(0.005, 0.05, shared=True, of_antennas=True),
+    "antenna bending": Cause(0.01, 0.05, shared=True, of_antennas=True),
+    "survey position": Cause(0.01, 0.2, shared=True),
+    "survey orientation": Cause(0.005, 0.1, shared=True),
+    "survey clock": Cause(0.01, 0.1, shared=True),
+}
+SURVEYS = {"survey position": POSITION, "survey orientation": ROTATION, "survey clock": CLOCK}
+_ORDERS = np.array([(m, n) for m in range(6) for n in range(6) if m + n <= 5])
+_ASYMMETRY = 0.25  # prior: the size of terms that break an array's two mirror symmetries
+
+
+def antenna_groups(scene: Scene) -> list[str]:
+    """A name for each aperture's antenna: its design's, or one that equal layouts share."""
+    layouts: dict[bytes, str] = {}
+    return [
+        f"design {design.name}"
+        if design
+        else layouts.setdefault(elements.tobytes(), f"like {name}")
+        for name, design, elements in zip(scene.names, scene.designs, scene.elements_m, strict=True)
+    ]
+
+
+def smooth_basis(directions: np.ndarray, odd: tuple[int, int] = (0, 0)) -> np.ndarray:
+    """Terms of a smooth function of direction, shape (..., term), with a variance of about one.
+
+    They are Fourier terms in the cosines u_y and u_z, with a spectrum that falls as that of a
+    Matern process. `odd` is the function's parity in each for a symmetric array.
+    """
+    angles = np.pi / 2 * (directions[..., None, 1:] * np.maximum(_ORDERS, 0) - _ORDERS % 2)
+    weights = np.where((odd == _ORDERS % 2).all(axis=1), 1.0, _ASYMMETRY)
+    return np.cos(angles).prod(axis=-1) * weights / (1 + (_ORDERS**2).sum(axis=1) / 8)
+
+
+def shape_of(
+    cause: str, scene: Scene, factors: Factors, features: np.ndarray, jacobians: np.ndarray
+) -> Nuisance:
+    """How a cause enters the factors at a scale of one, given their linearisation in one mode."""
+    count, ends, unit = len(factors), factors.ends, np.eye(FEATURES)
+    directions = np.stack([features[:, part] for part in DIRECTIONS], axis=1)
+    if not CAUSES[cause].shared:
+        block = {
+            "pair delay": unit[:, [DELAY]],
+            "jitter": np.c_[unit[DELAY] + unit[LAG], -unit[LAG]],
+            "link direction": unit[:, 2:8],
+        }[cause]
+        columns = np.arange(count * block.shape[1]).reshape(count, -1)
+        return Nuisance(np.broadcast_to(block, (count, *block.shape)), columns, columns.size)
+
+    owners, owner_count = ends, len(scene.names)
+    if cause.startswith("antenna"):
+        names, groups = np.unique(antenna_groups(scene), return_inverse=True)
+        owners, owner_count = groups[ends], len(names)
+    if cause in SURVEYS:
+        by_end = jacobians[..., :RESIDUAL].reshape(count, FEATURES, 2, DIMENSIONS)
+        blocks = (by_end * scene.surveyed[ends][:, None])[..., np.r_[SURVEYS[cause]]]
+        # A height that the prior pins is a choice of plane, not a survey.
+        owners = np.where(scene.anchors[ends] | (cause == "survey clock"), ends, -1)
+    elif cause == "aperture direction":
+        blocks = np.broadcast_to(unit[:, 2:8].reshape(FEATURES, 2, 3), (count, FEATURES, 2, 3))
+    elif cause == "antenna bending":
+        terms = len(_ORDERS)
+        blocks = np.zeros((count, FEATURES, 2, 2 * terms))
+        for end, part in enumerate(DIRECTIONS):
+            blocks[:, part.start + 1, end, :terms] = smooth_basis(directions[:, end], (1, 0))
+            blocks[:, part.start + 2, end, terms:] = smooth_basis(directions[:, end], (0, 1))
+    else:
+        basis = smooth_basis(directions) if cause.endswith("pattern") else np.ones((count, 2, 1))
+        blocks = unit[DELAY, :, None, None] * basis[:, None]
+    terms = blocks.shape[3]
+    present = (owners >= 0)[..., None] & blocks.any(axis=1)
+    columns = np.where(present, owners[..., None] * terms + np.arange(terms), -1)
+    blocks = (blocks * present[:, None]).reshape(count, FEATURES, -1)
+    return Nuisance(blocks, columns.reshape(count, -1), owner_count * terms)
+
+
+def with_errors(
+    scene: Scene,
+    factors: Factors,
+    scales: dict[str, float],
+    features: np.ndarray,
+    jacobians: np.ndarray,
+) -> tuple[Factors, list[Nuisance]]:
+    """The factors with each link's own errors in their noise, and the shared errors' variables."""
+    own, shared, everyone = (
+        np.zeros((len(factors), FEATURES, FEATURES)),
+        [],
+        np.arange(len(factors)),
+    )
+    for cause, scale in scales.items():
+        if cause != "multipath":
+            shape = shape_of(cause, scene, factors, features, jacobians).scaled(scale)
+            if CAUSES[cause].shared:
+                shared.append(shape.select(everyone))
+            else:
+                own += shape.covariances()
+    return factors.widened(own, scales.get("multipath", 0.0) ** 2) if scales else factors, shared

@@ -1,0 +1,244 @@
+"""The product of the messages into one aperture, on many particles: compiled.
+
+A neighbour's belief without our own message, its cavity, is a mixture of Gaussian kernels. Its
+message is the link factor integrated over that mixture, with the features linearised about each:
+
+    m(x) = sum_c w_c integral psi(x, y) N(y; y_c, Sigma_c) dy
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hwsync.estimator.compiling import jit
+from hwsync.estimator.core.states import local, retract
+from hwsync.estimator.graph import geometry
+from hwsync.estimator.graph.geometry import FAST, RESIDUAL, Tables, Work
+
+_LONGEST_TURN_RAD = 0.7
+
+
+class Inbox(NamedTuple):
+    """What an aperture's neighbours send it.
+
+    Attributes:
+        factors: Shape (message, 3): the factor, our end of it, and the neighbour's slot.
+        kernels: The first kernel of each slot, and the total at the end.
+        states, covariances, log_weights: Of all kernels.
+    """
+
+    factors: np.ndarray
+    kernels: np.ndarray
+    states: np.ndarray
+    covariances: np.ndarray
+    log_weights: np.ndarray
+
+
+class Node(NamedTuple):
+    """An aperture's prior, and the width of its kernels. Arrays have shape (7,) but for `given`."""
+
+    free: np.ndarray
+    given: np.ndarray
+    survey_precision: np.ndarray
+    kernel_precision: np.ndarray
+    size_m: float
+
+
+@jit(**FAST)
+def _look(t: Tables, inbox: Inbox, message: int, kernel: int, x: np.ndarray, work: Work) -> float:
+    factor, end, peer = inbox.factors[message, 0], inbox.factors[message, 1], inbox.states[kernel]
+    rx, tx = (peer, x) if end else (x, peer)
+    log_prior = geometry.set_features(t, factor, rx, tx, work.features)
+    work.slack[:] = 0.0
+    geometry.set_slack(work, inbox.covariances[kernel], 1 - end)
+    return log_prior + inbox.log_weights[kernel]
+
+
+@jit(**FAST)
+def _term(
+    t: Tables, inbox: Inbox, message: int, kernel: int, peak: int, x: np.ndarray, work: Work
+) -> tuple[float, float]:
+    factor, end, peer = inbox.factors[message, 0], inbox.factors[message, 1], inbox.states[kernel]
+    rx, tx = (peer, x) if end else (x, peer)
+    geometry.set_jacobian(t, factor, rx, tx, work)
+    geometry.whiten(t, factor, peak, work)
+    change = geometry.marginalise(t.rows[factor], work, inbox.covariances[kernel], 1 - end)
+    value, weight = geometry.student(t, factor, peak, work, t.degrees[factor])
+    return value + change, weight
+
+
+@jit(**FAST)
+def _message(
+    t: Tables, inbox: Inbox, message: int, x: np.ndarray, work: Work, whole: bool
+) -> tuple[float, float]:
+    """log m(x) less its floor, and the weight of its largest term, which `work` then holds.
+
+    Unless `whole`, that term stands for the sum.
+    """
+    factor, slot = inbox.factors[message, 0], inbox.factors[message, 2]
+    first, last = inbox.kernels[slot], inbox.kernels[slot + 1]
+    best, best_peak, best_score, total = first, t.peaks[factor, 0], -np.inf, -1e300
+    if last - first > 1 or t.peaks[factor, 1] - best_peak > 1:
+        for kernel in range(first, last):
+            log_prior = _look(t, inbox, message, kernel, x, work)
+            peak, score = geometry.nearest_peak(t, factor, work)
+            score += log_prior
+            if whole and last - first > 1 and score > t.log_floor[factor] - 3:
+                term = log_prior + _term(t, inbox, message, kernel, peak, x, work)[0]
+                total = geometry.log_add(total, term)
+            if score > best_score:
+                best, best_peak, best_score = kernel, peak, score
+    log_prior = _look(t, inbox, message, best, x, work)
+    value, weight = _term(t, inbox, message, best, best_peak, x, work)
+    return max(value + log_prior, total), weight
+
+
+@jit(**FAST)
+def _product(
+    t: Tables,
+    inbox: Inbox,
+    x: np.ndarray,
+    work: Work,
+    pull: bool,
+    whole: bool,
+    normal: np.ndarray,
+    log_messages: np.ndarray,
+) -> None:
+    """Each neighbour's log message, and its information with the gradient as column 7.
+
+    With `pull`, each link draws x towards its nearest peak, however far that is.
+    """
+    normal[:] = 0.0
+    log_messages[:] = 0.0
+    for message in range(len(inbox.factors)):
+        factor, slot = inbox.factors[message, 0], inbox.factors[message, 2]
+        first = 7 * inbox.factors[message, 1]
+        value, weight = _message(t, inbox, message, x, work, whole)
+        total = geometry.log_add(value, t.log_floor[factor])
+        log_messages[slot] += total
+        if not pull:
+            weight *= math.exp(value - total)
+        for row in range(t.rows[factor]):
+            for i in range(7):
+                scaled = weight * work.whitened[row, first + i]
+                for j in range(7):
+                    normal[slot, i, j] += scaled * work.whitened[row, first + j]
+                normal[slot, i, 7] += scaled * work.whitened[row, RESIDUAL]
+
+
+@jit(**FAST)
+def _quadratic(information: np.ndarray, step: np.ndarray) -> float:
+    total = 0.0
+    for i in range(7):
+        for j in range(7):
+            total += step[i] * information[i, j] * step[j]
+    return total
+
+
+@jit(**FAST)
+def climb(
+    t: Tables,
+    inbox: Inbox,
+    node: Node,
+    states: np.ndarray,
+    tethers: np.ndarray,
+    pulls: np.ndarray,
+    iterations: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Move `states` in place to maxima of prior times messages, by reweighted Gauss-Newton steps.
+
+    Args:
+        tethers: If not empty, each state is also multiplied by a kernel about its tether. If empty,
+            a state that reaches an earlier one's maximum is dropped.
+        pulls: For how many steps each state is drawn to the nearest peaks.
+
+    Returns:
+        For each state: whether it is kept; the information, (7, 7), the kernel's included; each
+        neighbour's part of that, with its gradient; each one's log message; and the log of survey
+        prior, kernel and Gaussian volume.
+    """
+    count, slots, work = len(states), len(inbox.kernels) - 1, geometry.new_work()
+    kept, information = np.ones(count, np.bool_), np.zeros((count, 7, 7))
+    normals, log_messages = np.zeros((count, slots, 7, 8)), np.zeros((count, slots))
+    log_rest, factor = np.zeros(count), np.zeros((7, 7))
+    step, gradient, offset = np.zeros(7), np.zeros(7), np.zeros(7)
+    tethered = len(tethers) > 0
+    for s in range(count):
+        x, settled, pulled = states[s], False, pulls[s]
+        for iteration in range(iterations + 1):
+            settled = settled or iteration == iterations
+            pull = iteration < pulled and not settled
+            _product(t, inbox, x, work, pull, settled, normals[s], log_messages[s])
+            log_rest[s] = 0.0
+            local(x, node.given, step)
+            local(x, tethers[s] if tethered else x, offset)
+            for i in range(7):
+                survey, kernel = node.survey_precision[i], node.kernel_precision[i]
+                log_rest[s] -= (survey * step[i] ** 2 + kernel * offset[i] ** 2) / 2
+                gradient[i] = survey * step[i] + kernel * offset[i]
+                for j in range(7):
+                    information[s, i, j] = (survey + kernel) * (i == j)
+                for slot in range(slots):
+                    for j in range(8):
+                        normals[s, slot, i, j] *= node.free[i] and (j == 7 or node.free[j])
+                    for j in range(7):
+                        information[s, i, j] += normals[s, slot, i, j]
+                    gradient[i] += normals[s, slot, i, 7]
+                for j in range(7):
+                    factor[i, j] = information[s, i, j]
+                if not (tethered or settled):
+                    factor[i, i] -= (0.99 if pull else 0.9) * kernel
+            log_rest[s] -= math.log(geometry.cholesky(factor, 7))
+            if settled:
+                break
+            gain = 0.0
+            for i in range(7):
+                step[i] = gradient[i] * node.free[i]
+                for j in range(i):
+                    step[i] -= factor[i, j] * step[j]
+                step[i] /= factor[i, i]
+                gain += step[i] ** 2
+            for i in range(6, -1, -1):
+                for j in range(i + 1, 7):
+                    step[i] -= factor[j, i] * step[j]
+                step[i] /= factor[i, i]
+            shift = math.sqrt(step[0] ** 2 + step[1] ** 2 + step[2] ** 2)
+            turn = math.sqrt(step[3] ** 2 + step[4] ** 2 + step[5] ** 2)
+            excess = max(1.0, 3 * shift / node.size_m, turn / _LONGEST_TURN_RAD)
+            for i in range(7):
+                step[i] /= excess
+            retract(x, step)
+            if gain < 0.3:
+                settled, pulled = not pull, 0
+            for other in range(0 if tethered else s):
+                if kept[other]:
+                    near = 0.0
+                    for i in range(3):
+                        near += (states[other, i] - x[i]) ** 2 * node.kernel_precision[i]
+                    if near < 2:
+                        local(states[other], x, offset)
+                        kept[s] = kept[s] and _quadratic(information[other], offset) > 2
+            if not kept[s]:
+                break
+    return kept, information, normals, log_messages, log_rest
+
+
+@jit(**FAST)
+def log_mixture(
+    points: np.ndarray, centres: np.ndarray, precisions: np.ndarray, log_heights: np.ndarray
+) -> np.ndarray:
+    """The log of sum_c height_c exp(-d^T precision_c d / 2) at each point, d its step from c."""
+    out, step = np.empty(len(points)), np.zeros(7)
+    top = log_heights.max()
+    for p in range(len(points)):
+        total = 1e-300
+        for c in range(len(centres)):
+            near = 0.0
+            for i in range(3):
+                near += (points[p, i] - centres[c, i]) ** 2 * precisions[c, i, i]
+            if near < 60:
+                local(centres[c], points[p], step)
+                total += math.exp(log_heights[c] - top - _quadratic(precisions[c], step) / 2)
+        out[p] = top + math.log(total)
+    return out

@@ -1,0 +1,153 @@
+"""The joint posterior's modes: solved, told apart and ranked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.states import States
+from hwsync.estimator.graph.factors import select
+from hwsync.estimator.graph.solver import Problem, Solution
+
+# What else a mode gains, given its states and the numbers of the factors that it uses.
+Gain = Callable[[States, np.ndarray], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """Another mode.
+
+    Attributes:
+        apertures: Those that may differ from the best mode, and `states`, theirs.
+        gap: How much lower its log probability is, and `cross_gap`, the cross terms' part of that.
+        lesser: Whether it merely gives up some of the best mode's direct paths.
+    """
+
+    apertures: np.ndarray
+    states: States
+    gap: float = 0.0
+    cross_gap: float = 0.0
+    lesser: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The best mode's states, shape (aperture,), and its rivals, the likeliest first.
+
+    Attributes:
+        overturned: Whether the last ranking put another mode ahead.
+    """
+
+    best: States
+    rivals: tuple[Rival, ...] = ()
+    overturned: bool = False
+
+    @classmethod
+    def single(cls, states: States) -> "Modes":
+        """With no rival."""
+        return cls(states)
+
+    @classmethod
+    def of(cls, states: States) -> "Modes":
+        """From shape (mode, aperture), the first taken as the best."""
+        differs = (states.values != states.values[0]).any(axis=2)
+        rivals = [Rival(np.flatnonzero(own), states[n, own]) for n, own in enumerate(differs)]
+        return cls(states[0], tuple(rivals[1:]))
+
+    def with_best(self, states: States) -> "Modes":
+        """After the best mode has moved a little."""
+        return replace(self, best=states)
+
+    def states(self, most: int | None = None) -> States:
+        """Of the first `most` modes, shape (mode, aperture)."""
+        others = (self.best.replacing(r.apertures, r.states) for r in self.rivals[:most])
+        return States.stack([self.best, *others][:most])
+
+
+def ranked(
+    problem: Problem, modes: Modes, rough: Problem | None, gain: Gain
+) -> tuple[Modes, Solution]:
+    """The modes of `problem` that are nearest to `modes`, and the best one's solution.
+
+    Args:
+        rough: A wider version of the problem, if the modes are only good enough for that.
+    """
+    if problem.scene.unknown.sum() <= tuning.WHOLE_GRAPH or not modes.rivals:
+        solution = _solved(problem, modes.states(), rough)
+        everyone = np.flatnonzero(problem.scene.unknown)
+        best, rivals = _compared(solution, everyone, np.arange(len(problem.tables.ends)), gain)
+        return Modes(solution.states[best], tuple(rivals), best > 0), solution.select([best])
+
+    # In a large graph, each rival is solved against the best on the part where they differ.
+    solution, rivals, overturned = _solved(problem, modes.best[None], rough), [], False
+    states, ends = solution.states[0], problem.tables.ends
+    for rival in modes.rivals:
+        part = np.unique(
+            np.r_[rival.apertures, ends[np.isin(ends, rival.apertures).any(1)].ravel()]
+        )
+        factors = np.flatnonzero(np.isin(ends, part).any(axis=1))
+        free = problem.free & np.isin(np.arange(len(states)), part)[:, None]
+        sharp, wide = (
+            each
+            and Problem(
+                each.scene, select(each.tables, factors), each.nuisance.select(factors), free
+            )
+            for each in (problem, rough)
+        )
+        assert sharp is not None
+        pair = _solved(
+            sharp, States.stack([states, states.replacing(rival.apertures, rival.states)]), wide
+        )
+        best, others = _compared(pair, part, factors, gain)
+        rivals += others
+        if best:
+            states, overturned = pair.states[best], True
+    if overturned:
+        solution = _solved(problem, states[None], rough)
+    return Modes(
+        solution.states[0], tuple(sorted(rivals, key=lambda r: r.gap)), overturned
+    ), solution
+
+
+def _solved(problem: Problem, states: States, rough: Problem | None) -> Solution:
+    if rough is None:
+        return problem.solve(states)
+    return problem.solve(states, rough.linearise(states).log_values > rough.tables.log_floor)
+
+
+def _compared(
+    solution: Solution, apertures: np.ndarray, factors: np.ndarray, gain: Gain
+) -> tuple[int, list[Rival]]:
+    """The best mode's number, and the others that are distinct and not hopeless."""
+    if len(solution) == 1:
+        return 0, []
+    states, masses, kept = solution.states, solution.log_masses, []
+    order = np.argsort(-masses.round(1), kind="stable")
+    for mode in order[masses[order] > masses.max() - tuning.KEPT_GAP].tolist():
+        if kept:
+            steps = states[kept][:, apertures].local(states[mode][apertures])
+            spreads = np.sqrt(solution.covariances(mode)[apertures].diagonal(0, 1, 2))
+            if (np.abs(steps) <= np.minimum(spreads / 2, 0.3) + 1e-6).all(axis=(1, 2)).any():
+                continue
+        kept.append(mode)
+    if len(kept) == 1:
+        return kept[0], []
+    gains = np.array([gain(states[mode], factors[solution.used[mode]]) for mode in kept])
+    totals = masses[kept] + gains
+    first = int(totals.argmax())
+    best, peaks = kept[first], np.where(solution.used, solution.at.peaks, -1)
+    rivals = [
+        Rival(
+            apertures,
+            states[kept[n]][apertures],
+            float(totals[first] - totals[n]),
+            float(gains[first] - gains[n]),
+            bool(
+                ((peaks[kept[n]] == peaks[best]) | (peaks[kept[n]] < 0)).all()
+                and solution.used[kept[n]].sum() < solution.used[best].sum()
+            ),
+        )
+        for n in np.argsort(-totals, kind="stable")[1:].tolist()
+    ]
+    return best, rivals

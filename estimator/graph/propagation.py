@@ -1,0 +1,390 @@
+"""Particle belief propagation over the apertures.
+
+Each aperture's belief is
+
+    b_i(x) ~ prior_i(x) prod_j m_{j->i}(x)
+
+and is updated by importance sampling (Ihler and McAllester, "Particle belief propagation", 2009).
+The proposal q is a Gaussian mixture about local maxima of b_i. Links are far sharper than any
+affordable set of points, so each particle x_k carries a Gaussian kernel (Sudderth et al.,
+"Nonparametric belief propagation", 2003) and has the weight
+
+    w_k = integral N(x; x_k, K) b_i(x) dx / q(x_k)
+
+by Laplace's method. Kernels that fall into one narrow mode merge; the others trace out a wedge or a
+ring. Beliefs are updated in turn, outwards from the anchors, until none changes.
+"""
+
+import heapq
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.scene import BOUNDED, Scene
+from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
+from hwsync.estimator.graph import proposals
+from hwsync.estimator.graph.factors import Factors
+from hwsync.estimator.graph.messages import Inbox, Node, climb, log_mixture
+from hwsync.estimator.resampling import Weights, systematic_resample
+
+_NO_TETHERS = np.zeros((0, 13))
+_PULLS, _STEPS, _KERNEL_STEPS = 4, 8, 3
+_NARROW = 0.5  # a mode is narrow if its variance, summed over the axes, is this share of a kernel's
+_PER_NARROW_MODE = 3  # particles; their weights hardly differ
+
+
+@dataclass(frozen=True, eq=False)
+class Kernels:
+    """A weighted mixture of Gaussians on the manifold; covariances have shape (kernel, 7, 7)."""
+
+    states: States
+    covariances: np.ndarray
+    log_weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Belief(Kernels):
+    """An aperture's kernels, the heaviest first, and what each neighbour's message gave them.
+
+    Attributes:
+        narrow: Whether each kernel is a whole mode.
+        log_bounds: What the prior's bounds take from each.
+        senders: The neighbours whose messages are in the belief.
+        information, normals, log_messages: As from `messages.climb`.
+    """
+
+    narrow: np.ndarray
+    log_bounds: np.ndarray
+    senders: list[int] = field(default_factory=list)
+    information: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    normals: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    log_messages: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
+
+
+class Propagation:
+    """The beliefs of one graph.
+
+    Args:
+        guesses: States of all apertures, shape (guess, aperture), to propose as well.
+
+    Attributes:
+        beliefs: By aperture, of those that a chain of links joins to an anchor.
+        order: The apertures in the order in which they were reached.
+        factors_between: By aperture and neighbour, the factors with the aperture's end of each.
+        sweeps: After each sweep, the beliefs.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        factors: Factors,
+        rng: np.random.Generator,
+        guesses: States | None = None,
+    ) -> None:
+        self.scene, self.factors, self._rng, self._guesses = scene, factors, rng, guesses
+        self.factors_between: list[dict[int, list[tuple[int, int]]]] = [{} for _ in scene.names]
+        for factor, (rx, tx) in enumerate(factors.ends.tolist()):
+            self.factors_between[rx].setdefault(tx, []).append((factor, 0))
+            self.factors_between[tx].setdefault(rx, []).append((factor, 1))
+        self.order = np.flatnonzero(scene.anchors).tolist()
+        self.beliefs = {aperture: self._surveyed(aperture) for aperture in self.order}
+        self.sweeps: list[dict[int, Belief]] = []
+        self._cavities: dict[int, dict[int, Kernels]] = {}
+        # Evidence that runs round a loop is counted again. As in tree-reweighted BP, the modes'
+        # odds are tempered by the share of the edges that a spanning tree holds.
+        unknown = scene.unknown[factors.ends].all(axis=1)
+        edges = len({frozenset(pair) for pair in factors.ends[unknown].tolist()})
+        self._tempering = min(1.0, (scene.unknown.sum() - 1) / max(edges, 1)) if edges else 1.0
+
+    def run(self) -> "Propagation":
+        """Pass messages until the beliefs settle."""
+        stale = self._first_sweep()
+        self.sweeps.append(dict(self.beliefs))
+        for sweep in range(1, tuning.MOST_SWEEPS):
+            if not stale:
+                break
+            for aperture in self.order[::-1] if sweep % 2 else self.order:
+                if aperture in stale:
+                    before = self.beliefs[aperture]
+                    stale.discard(aperture)
+                    self.update(aperture)
+                    stale |= self._affected(aperture, before)
+            self.sweeps.append(dict(self.beliefs))
+        return self
+
+    def update(self, aperture: int) -> None:
+        """Replace an aperture's belief by the product of its prior and its messages."""
+        self.beliefs[aperture] = _reduced(self.product(aperture), self._rng)
+        self._cavities.pop(aperture, None)
+
+    def product(self, aperture: int, detail: float = 1.0, bounded: bool = True) -> Belief:
+        """Weighted kernels of prior times messages; `detail` times narrower than usual.
+
+        Unless `bounded`, kernels at the edge of the prior keep their whole weight.
+        """
+        node, rng = self._node(aperture, detail), self._rng
+        senders, inbox = self._inbox(aperture)
+        seeds, information, log_masses, narrow = self._maxima(aperture, node, inbox, detail)
+
+        # The proposal: each maximum's Gaussian, widened by a kernel.
+        shares = np.exp((log_masses - log_masses.max()) / 2) * ~narrow
+        counts = np.where(narrow, _PER_NARROW_MODE, 1)
+        if shares.any():
+            total = tuning.PARTICLES * detail**5 * min(1.0, 3 * shares.max())
+            counts = counts + np.rint(total * shares / shares.sum()).astype(int)
+        source = np.repeat(np.arange(len(counts)), counts)
+        covariances = np.linalg.inv(information)
+        spreads = covariances + np.diag(1 / node.kernel_precision)
+        roots = np.linalg.cholesky(spreads)
+        noise = rng.standard_normal((len(source), DIMENSIONS, 1)) * node.free[:, None]
+        particles = seeds[source].retract((roots[source] @ noise)[..., 0])
+        log_heights = np.log(counts / roots.diagonal(0, 1, 2).prod(axis=1))
+        # A particle is followed only within its own maximum's basin, so narrow modes stand alone.
+        log_proposal = log_heights[source] - np.vecdot(noise[..., 0], noise[..., 0]) / 2
+        if (broad := ~narrow[source]).any():
+            log_proposal[broad] = log_mixture(
+                particles.values[broad],
+                seeds.values[~narrow],
+                np.linalg.inv(spreads[~narrow]),
+                log_heights[~narrow],
+            )
+
+        states, pulls = seeds[source], np.zeros(len(source), np.int64)
+        _, parts, normals, log_messages, log_rest = climb(
+            self.factors.tables, inbox, node, states.values, particles.values, pulls, _KERNEL_STEPS
+        )
+        log_bounds = self._log_bounds(aperture, seeds, covariances)[source]
+        if broad.any():
+            log_bounds[broad] = self._log_bounds(
+                aperture, states[broad], covariances[source[broad]] * (1 / 16 if bounded else 16)
+            )
+        log_weights = log_messages.sum(axis=1) + log_rest + log_bounds - log_proposal
+        log_weights += np.log(node.kernel_precision).sum() / 2
+
+        # One kernel stands for each narrow mode, with the weight of all its particles.
+        first = counts.cumsum() - counts
+        log_weights[first[narrow]] = np.logaddexp.reduceat(log_weights, first)[narrow]
+        states.values[first[narrow]] = seeds.values[narrow]
+        broad[first[narrow]] = True
+        kept = np.flatnonzero(broad & (log_weights > log_weights.max() - tuning.KEPT_GAP))
+        kept = kept[np.argsort(-log_weights[kept])]
+        return Belief(
+            states[kept],
+            np.linalg.inv(parts[kept]) * np.outer(node.free, node.free),
+            log_weights[kept] - np.logaddexp.reduce(log_weights[kept]),
+            narrow[source[kept]],
+            log_bounds[kept],
+            senders,
+            parts[kept],
+            normals[kept],
+            log_messages[kept],
+        )
+
+    def _maxima(
+        self, aperture: int, node: Node, inbox: Inbox, detail: float
+    ) -> tuple[States, np.ndarray, np.ndarray, np.ndarray]:
+        """Distinct local maxima, with their information, Laplace masses and narrowness."""
+        known = [self.beliefs[aperture].states.values] if aperture in self.beliefs else []
+        if self._guesses is not None:
+            known.append(self._guesses.values[:, aperture])
+        tables, rng = self.factors.tables, self._rng
+        count = int(tuning.SEEDS * detail**4)
+        earlier = self.beliefs.get(aperture)
+        if earlier and earlier.senders and earlier.narrow[0] and self._explains(aperture, earlier):
+            count //= 6
+        states = proposals.from_prior(self.scene, aperture, count, rng)
+        placed = np.zeros(count, dtype=bool)
+        for second in False, True:
+            fresh = proposals.from_peaks(self.factors, inbox, node, states, placed, rng).values
+            values = np.concatenate([*known, fresh])
+            pulls = _PULLS * (np.arange(len(values)) >= len(values) - len(fresh))
+            pulls[len(values) - len(fresh) :: 4] = 0  # the nearest peak of a blocked link misleads
+            kept, information, _, log_messages, log_rest = climb(
+                tables, inbox, node, values, _NO_TETHERS, pulls, _STEPS
+            )
+            seeds, information = States(values[kept]), information[kept]
+            covariances = np.linalg.inv(information)
+            log_masses = (log_messages.sum(axis=1) + log_rest)[kept]
+            log_masses += self._log_bounds(aperture, seeds, covariances)
+            order = np.argsort(-log_masses)
+            order = order[log_masses[order] > log_masses.max() - tuning.KEPT_GAP]
+            widths = covariances.diagonal(0, 1, 2) * node.kernel_precision
+            narrow = widths[:, :CLOCK] @ node.free[:CLOCK] < _NARROW
+            if second or not self.scene.free[aperture, 3:].any():
+                break
+            # Mirror images and clock wraps share a position, so try the best ones again.
+            known, count = [seeds.values[order]], count // 3 + 4
+            places = seeds[order[np.minimum(np.arange(count) % 4, len(order) - 1) // 2]]
+            states = proposals.from_prior(self.scene, aperture, count, rng)
+            states, placed = states.taking("position", places), np.ones(count, dtype=bool)
+        # Of those far behind, a few are enough to recover from a neighbour's mistake.
+        order = order[(np.arange(len(order)) < 8) | (log_masses[order] > log_masses.max() - 12)]
+        return seeds[order], information[order], log_masses[order], narrow[order]
+
+    def _explains(self, aperture: int, belief: Belief) -> bool:
+        """Whether every message in the belief supports its best kernel."""
+        floors, between = self.factors.layout.log_floor, self.factors_between[aperture]
+        return len(belief.senders) > 1 and all(
+            log_message > 6 + sum(floors[factor] + 2 for factor, _ in between[sender])
+            for sender, log_message in zip(belief.senders, belief.log_messages[0], strict=True)
+        )
+
+    def _first_sweep(self) -> set[int]:
+        """Reach every aperture, the best connected first. Returns those with news since."""
+        scene, stale = self.scene, set()
+        strengths = (
+            np.maximum.reduceat(self.factors.log_ratios, self.factors.layout.peaks[:, 0])
+            if len(self.factors)
+            else np.zeros(0)
+        )
+        heard, waiting = np.zeros(len(scene.names)), []
+        reached, done = list(self.order), set(np.flatnonzero(~scene.unknown).tolist())
+        self.order = sorted(done)
+        while reached or waiting:
+            for sender in reached:
+                for peer, between in self.factors_between[sender].items():
+                    if peer not in done:
+                        heard[peer] += min(max(strengths[between[0][0]], 1.0), 20.0)
+                        heapq.heappush(waiting, (-heard[peer], len(self.order), peer))
+            reached = []
+            if waiting and (aperture := heapq.heappop(waiting)[2]) not in done:
+                before = self.beliefs.get(aperture)
+                self.update(aperture)
+                done.add(aperture)
+                self.order.append(aperture)
+                stale |= self._affected(aperture, before) & done
+                reached = [] if before else [aperture]
+        self.order += [aperture for aperture in self.beliefs if aperture not in done]
+        return stale
+
+    def _affected(self, aperture: int, before: Belief | None) -> set[int]:
+        """The neighbours whose message from this aperture has changed."""
+        peers = {peer for peer in self.factors_between[aperture] if self.scene.unknown[peer]}
+        after = self.beliefs[aperture]
+        if before is None or not before.senders:
+            return peers
+        if len(news := set(after.senders) - set(before.senders)) == 1 and before.narrow.all():
+            peers -= news
+        if not (before.narrow[0] or after.narrow[0]):
+            return peers if news else set()
+        for first, second in (before, after), (after, before):
+            steps = first.states[:, None].local(second.states[None, :8])
+            near = np.einsum("abi,aij,abj->ab", steps, first.information, steps) < 9
+            weights = np.exp(first.log_weights)
+            if np.abs(weights - near @ np.exp(second.log_weights[:8])).sum() > 0.3:
+                return peers
+        return set()
+
+    def _inbox(self, aperture: int) -> tuple[list[int], Inbox]:
+        senders = [peer for peer in self.factors_between[aperture] if peer in self.beliefs]
+        cavities = [self._cavity(peer, aperture) for peer in senders] or [self._surveyed(aperture)]
+        rows = [
+            (factor, end, slot)
+            for slot, peer in enumerate(senders)
+            for factor, end in self.factors_between[aperture][peer]
+        ]
+        return senders, Inbox(
+            np.array(rows, np.int64).reshape(-1, 3),
+            np.cumsum([0, *(len(each.log_weights) for each in cavities)]),
+            np.concatenate([each.states.values for each in cavities]),
+            np.concatenate([each.covariances for each in cavities]),
+            np.concatenate([each.log_weights for each in cavities]),
+        )
+
+    def _cavity(self, sender: int, receiver: int) -> Kernels:
+        """The sender's belief without the receiver's own message."""
+        belief = self.beliefs[sender]
+        if not belief.senders:
+            return belief
+        if belief.senders == [receiver] and self.scene.anchors[sender]:
+            return self._surveyed(sender)
+        cavities = self._cavities.setdefault(sender, {})
+        key = receiver if receiver in belief.senders else -1
+        if key not in cavities:
+            states, covariances = belief.states, belief.covariances
+            log_messages = belief.log_messages.sum(axis=1)
+            log_weights = belief.log_weights - log_messages
+            if key >= 0:
+                slot, free = belief.senders.index(receiver), self.scene.free[sender]
+                own, gradient = belief.normals[:, slot, :, :7], belief.normals[:, slot, :, 7]
+                covariances = np.linalg.inv(belief.information - own)
+                steps = -(covariances @ gradient[..., None])[..., 0]
+                log_messages = log_messages - belief.log_messages[:, slot]
+                log_weights += np.linalg.slogdet(belief.information @ covariances)[1] / 2
+                log_weights -= np.vecdot(steps, gradient) / 2
+                states, covariances = states.retract(steps), covariances * np.outer(free, free)
+            log_weights = log_weights + log_messages * np.where(
+                belief.narrow.all(), self._tempering, 1
+            )
+            log_weights -= np.logaddexp.reduce(log_weights)
+            kept = log_weights > -tuning.KEPT_GAP / 2
+            cavities[key] = Kernels(states[kept], covariances[kept], log_weights[kept])
+        return cavities[key]
+
+    def _surveyed(self, aperture: int) -> Belief:
+        """An anchor's prior as one kernel. What is not surveyed is too wide to say anything."""
+        scene = self.scene
+        variances = scene.prior_variance[aperture] * np.where(scene.surveyed[aperture], 1, 4)
+        clock_m = sum(bound[aperture, 3] for bound in scene.search_bounds) / 2
+        given = scene.given[aperture]
+        state = States.of(given.position_m, given.world_from_array, clock_m)[None]
+        return Belief(state, np.diag(variances)[None], np.zeros(1), np.ones(1, bool), np.zeros(1))
+
+    def _node(self, aperture: int, detail: float) -> Node:
+        scene = self.scene
+        free, survey_std = scene.free[aperture], scene.survey_std[aperture]
+        widths = np.empty(DIMENSIONS)
+        widths[POSITION] = tuning.KERNEL_SHARE * scene.size_m[aperture]
+        widths[POSITION] = min(widths[0], self.factors.layout.reach / 8) / detail
+        widths[ROTATION] = tuning.KERNEL_RAD / math.sqrt(detail)
+        # The factors are linear in the clock, so its kernel can be as wide as its prior.
+        widths[CLOCK] = max(math.sqrt(scene.prior_variance[aperture, CLOCK]), widths[0])
+        return Node(
+            free,
+            scene.given.values[aperture],
+            np.where(survey_std > 0, 1 / (survey_std**2 + 1e-300), 0.0),
+            np.where(free, widths**-2, 1.0),
+            float(min(scene.size_m[aperture], 2 * self.factors.layout.reach)),
+        )
+
+    def _log_bounds(self, aperture: int, states: States, covariances: np.ndarray) -> np.ndarray:
+        return log_bounds(self.scene, states, covariances.diagonal(0, 1, 2), aperture)
+
+
+def log_bounds(
+    scene: Scene, states: States, variances: np.ndarray, apertures: np.ndarray | int
+) -> np.ndarray:
+    """About the log of a Gaussian's mass within the prior's bounds, which may be wrong."""
+    squares = scene.outside_m(states, apertures) ** 2
+    cost = np.minimum((squares / (variances[..., BOUNDED] + 1e-4)).sum(-1) / 2, tuning.OUTSIDE_COST)
+    return -cost - np.log1p(squares.sum(axis=-1) * (4 / scene.size_m[apertures]) ** 2) * 2
+
+
+def _reduced(belief: Belief, rng: np.random.Generator) -> Belief:
+    """With the broad kernels resampled to as many as a message can afford."""
+    broad, narrow = np.flatnonzero(~belief.narrow), np.flatnonzero(belief.narrow)
+    if len(belief.narrow) <= tuning.MOST_KERNELS:
+        return belief
+    log_weights = belief.log_weights.copy()
+    if len(broad) > tuning.MOST_KERNELS:
+        # By flattened weights, so that a light ring survives beside a heavy one.
+        flat = Weights.from_log(log_weights[broad] / 2)
+        drawn = systematic_resample(flat, rng, tuning.MOST_KERNELS)
+        chosen, copies = np.unique(drawn, return_counts=True)
+        broad = broad[chosen]
+        log_weights[broad] += np.log(copies / tuning.MOST_KERNELS / flat.normalised[chosen])
+    kept = np.r_[narrow[: tuning.MOST_KERNELS], broad]
+    kept = kept[np.argsort(-log_weights[kept])]
+    return Belief(
+        belief.states[kept],
+        belief.covariances[kept],
+        log_weights[kept] - np.logaddexp.reduce(log_weights[kept]),
+        belief.narrow[kept],
+        belief.log_bounds[kept],
+        belief.senders,
+        belief.information[kept],
+        belief.normals[kept],
+        belief.log_messages[kept],
+    )

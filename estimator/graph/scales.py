@@ -1,0 +1,284 @@
+"""Learning how large each cause of error is, from what the links leave once the poses are fitted.
+
+With r the whitened residual and G_k the shape of cause k, both projected off the poses' Jacobian,
+
+    r ~ N(0, 1 + sum_k s_k^2 G_k G_k^T)
+
+is the restricted likelihood of the scales s_k. A snapshot has few spare measurements, so its
+maximum would credit one cause and deny its rivals. Metropolis sampling weighs them all.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import chdtrc, chdtri
+
+from hwsync.estimator.compiling import jit
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.core.states import DIMENSIONS
+from hwsync.estimator.graph import errors
+from hwsync.estimator.graph.factors import Factors, select
+from hwsync.estimator.graph.geometry import FAST, RESIDUAL, cholesky
+from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
+
+_LEVELS = np.r_[0.0, 2.0 ** np.arange(-6, 7.1, 0.5)]  # times a cause's usual scale
+_SPREAD = 1.5  # prior: of a scale's natural logarithm
+_CHANCE_WITH_ANTENNAS = 0.8  # prior
+
+
+@dataclass(frozen=True)
+class SurveyDoubt:
+    """An aperture whose given values the links contradict, and the step that they would prefer."""
+
+    aperture: int
+    step: np.ndarray
+    chi_squared: float
+
+
+class Residuals:
+    """What the links leave in one mode, in the directions that no pose can take up.
+
+    Args:
+        solution: Of one mode, with any widths of the factors. It says which peaks are direct.
+        known: Nuisance variables whose scale is settled.
+    """
+
+    def __init__(self, scene: Scene, factors: Factors, solution: Solution, known: Nuisance) -> None:
+        self._scene, self._factors, self._solution = scene, factors, solution
+        self.chosen = _learning_factors(scene, factors, solution.used[0])
+        self.peaks = solution.at.peaks[0, self.chosen]
+        self._known = known.select(self.chosen)
+        self._rows = factors.rows[self.chosen]
+        self._live = self._rows.any(axis=2)
+        self._jacobians = solution.at.jacobians[0, self.chosen]
+        bias = solution.problem.nuisance.bias(solution.values)[0, self.chosen]
+        self._whiteners = factors.whiteners[self.peaks]
+
+        touched = np.isin(np.arange(len(scene.names)), factors.ends[self.chosen])
+        problem = Problem(
+            scene, select(factors.layout, self.chosen), None, scene.free & touched[:, None]
+        )
+        scatter = problem.factor_columns[:, :, None] == np.arange(problem.poses)
+        self._by_pose = (
+            self._jacobians[..., :RESIDUAL] @ scatter * np.sqrt(scene.prior_variance[problem.free])
+        )
+        self._surveyed = scene.surveyed[problem.free]
+        # A rough survey is a prior too, so its residual counts from the given value.
+        away = solution.states[0].local(scene.given)[problem.free] * self._surveyed
+        residuals = (
+            self._jacobians[..., RESIDUAL] + bias - self._jacobians[..., :RESIDUAL] @ scatter @ away
+        )
+        self.by_row = (self._rows @ residuals[..., None])[..., 0]
+
+    def spare_by_row(self) -> np.ndarray:
+        """`by_row` once the poses are fitted to it with every scale at zero."""
+        by_pose = (self._rows @ self._by_pose)[..., ~self._surveyed]
+        whitened = (self._whiteners @ by_pose)[self._live]
+        normal = whitened.T @ whitened + np.eye(whitened.shape[1])
+        gradient = whitened.T @ (self._whiteners @ self.by_row[..., None])[self._live][:, 0]
+        return self.by_row - by_pose @ np.linalg.solve(normal, gradient)
+
+    def averaged(self, by_row: np.ndarray, counts: np.ndarray) -> "Residuals":
+        """With each factor's mean residual over `counts` snapshots, in which thermal noise fell."""
+        other, factors = object.__new__(Residuals), self._factors
+        other.__dict__ |= {k: v for k, v in self.__dict__.items() if k not in ("_projection",)}
+        gone = factors.thermal[self.peaks] * self._live[:, None] * (1 - 1 / counts)[:, None, None]
+        other.by_row = by_row
+        other._whiteners = np.linalg.inv(np.linalg.cholesky(factors.covariances[self.peaks] - gone))
+        return other
+
+    @property
+    def redundancy(self) -> int:
+        """How many measurements are to spare."""
+        return len(self._projection)
+
+    def scales(self, antennas: bool) -> dict[str, float]:
+        """The scales that are not zero. `antennas` says that the antennas are known to be real."""
+        residual = self._project_rows(self.by_row[..., None])[:, 0]
+        if not antennas and (
+            not len(residual) or chdtrc(len(residual), residual @ residual) > tuning.PLAINLY_CLEAN
+        ):
+            return {}
+        causes = errors.CAUSES.values()
+        chances = np.array(
+            [_CHANCE_WITH_ANTENNAS if antennas and c.of_antennas else c.chance for c in causes]
+        )
+        if any(fitted.has_echoes for fitted in self._factors.links):
+            chances[list(errors.CAUSES).index("multipath")] = 0.5
+        usual = np.array([cause.usual for cause in causes])
+        shapes = [self._shape(name) for name in errors.CAUSES]
+        found = sample_scales(residual, shapes, usual, chances)
+        return {name: float(s) for name, s in zip(errors.CAUSES, found, strict=True) if s}
+
+    def survey_doubts(self, scales: dict[str, float]) -> list[SurveyDoubt]:
+        """The anchors that would explain the residual best if they alone were set free."""
+        if not scales.keys() & errors.SURVEYS.keys() or not self.redundancy:
+            return []
+        others = [s * self._shape(name) for name, s in scales.items() if name not in errors.SURVEYS]
+        spread = np.eye(self.redundancy) + sum(shape @ shape.T for shape in others)
+        whiten = np.linalg.inv(np.linalg.cholesky(spread))
+        residual = whiten @ self._project_rows(self.by_row[..., None])[:, 0]
+        ends, doubts = self._factors.ends[self.chosen], []
+        by_end = self._jacobians[..., :RESIDUAL].reshape(len(ends), -1, 2, DIMENSIONS)
+        widths = np.repeat([scales.get(name, 0.0) for name in errors.SURVEYS], [3, 3, 1]) * 3
+        for anchor in np.intersect1d(ends, np.flatnonzero(self._scene.anchors)).tolist():
+            own = (by_end * (ends == anchor)[:, None, :, None]).sum(axis=2)
+            shape = whiten @ self._project(own * widths * self._scene.surveyed[anchor])
+            step = np.linalg.solve(shape.T @ shape + np.eye(DIMENSIONS), shape.T @ residual)
+            doubts.append(SurveyDoubt(anchor, step * widths, float(residual @ shape @ step)))
+        best = max((doubt.chi_squared for doubt in doubts), default=0.0)
+        least = max(chdtri(6, tuning.FALSE_ALARMS), 0.9 * best - 2 * tuning.RIVAL_GAP)
+        return sorted((d for d in doubts if d.chi_squared > least), key=lambda d: -d.chi_squared)
+
+    def _shape(self, cause: str) -> np.ndarray:
+        """G, shape (spare measurement, variable)."""
+        if cause == "multipath":
+            geometric = self.chosen < len(self._factors.links)
+            roots = (
+                np.linalg.cholesky(self._factors.covariances[self.peaks]) * geometric[:, None, None]
+            )
+            whitened = self._whiteners @ roots
+            blocks = whitened[:, :, None] * np.eye(len(roots))[:, None, :, None]
+            return self._projection @ blocks.reshape(*roots.shape[:2], -1)[self._live]
+        at = self._solution.at
+        shape = errors.shape_of(cause, self._scene, self._factors, at.features[0], at.jacobians[0])
+        return self._project(shape.select(self.chosen).matrix)
+
+    def _project(self, by_feature: np.ndarray) -> np.ndarray:
+        return self._project_rows(self._rows @ by_feature)
+
+    def _project_rows(self, by_row: np.ndarray) -> np.ndarray:
+        return self._projection @ (self._whiteners @ by_row)[self._live]
+
+    @cached_property
+    def _projection(self) -> np.ndarray:
+        """Takes whitened rows to independent standard normals, if every scale is zero."""
+        whiten = self._whiteners @ self._rows
+        by_pose = (whiten @ self._by_pose)[self._live]
+        basis, strengths, _ = np.linalg.svd(by_pose[:, ~self._surveyed])
+        spare = basis[:, (strengths > 2).sum() :].T
+        gaussian = (
+            spare @ np.c_[by_pose[:, self._surveyed], (whiten @ self._known.matrix)[self._live]]
+        )
+        if not gaussian.size:
+            return spare
+        root = np.linalg.qr(np.r_[np.eye(len(spare)), gaussian.T], mode="r")
+        return solve_triangular(root, spare, trans=1)
+
+
+def sample_scales(
+    residual: np.ndarray, shapes: list[np.ndarray], usual: np.ndarray, chances: np.ndarray
+) -> np.ndarray:
+    """An upper quantile of each scale's posterior, and no less than in the likeliest sample.
+
+    Args:
+        residual: Standard normal if all scales are zero, shape (n,).
+        shapes: For each cause, its effect at a scale of one, shape (n, variable).
+        usual, chances: Each scale's prior, as in `errors.Cause`.
+    """
+    slab = np.exp(-((np.log(_LEVELS[1:]) / _SPREAD) ** 2) / 2)
+    priors = np.c_[1 - chances, np.outer(chances, slab / slab.sum())]
+    covariances = np.array([u**2 * g @ g.T for u, g in zip(usual, shapes, strict=True)])
+    steps = tuning.SCALE_SAMPLES if len(residual) < 40 else tuning.SCALE_SAMPLES // 3
+    draws = np.random.default_rng(0).random((steps, 3))
+    visits, best, clean = _metropolis(
+        residual, covariances, priors, priors.cumsum(axis=1), _LEVELS**2, draws
+    )
+    if clean * tuning.IDEAL_ODDS > (1 - tuning.SCALE_QUANTILE) * (
+        visits[0].sum() + clean * tuning.IDEAL_ODDS
+    ):
+        return np.zeros(len(usual))
+    shares = visits.cumsum(axis=1) / visits.sum(axis=1, keepdims=True)
+    levels = np.maximum((shares < tuning.SCALE_QUANTILE).sum(axis=1), best)
+    return usual * _LEVELS[levels]
+
+
+@jit(**FAST)
+def _log_likelihood(
+    residual: np.ndarray, covariances: np.ndarray, variances: np.ndarray, work: np.ndarray
+) -> float:
+    size = len(residual)
+    for i in range(size):
+        for j in range(i + 1):
+            work[i, j] = 1.0 * (i == j)
+        work[size, i] = residual[i]
+    for k in range(len(variances)):
+        if variances[k] > 0:
+            for i in range(size):
+                for j in range(i + 1):
+                    work[i, j] += variances[k] * covariances[k, i, j]
+    work[size, size] = 1.0
+    cholesky(work, size + 1)  # its last row becomes the whitened residual
+    total = 0.0
+    for i in range(size):
+        total -= math.log(work[i, i]) + work[size, i] ** 2 / 2
+    return total
+
+
+@jit
+def _metropolis(
+    residual: np.ndarray,
+    covariances: np.ndarray,
+    priors: np.ndarray,
+    cumulative: np.ndarray,
+    variances: np.ndarray,
+    draws: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """How often each cause was at each level, the likeliest sample, and how often all were zero."""
+    causes, count = priors.shape
+    levels, best = np.zeros(causes, np.int64), np.zeros(causes, np.int64)
+    clean, active = 0, 0
+    visits, now = np.zeros((causes, count)), np.zeros(causes)
+    work = np.zeros((len(residual) + 1, len(residual) + 1))
+    current, log_prior, highest = _log_likelihood(residual, covariances, now, work), 0.0, -np.inf
+    for step in range(len(draws)):
+        k, (kind, pick, accept) = step % causes, draws[step]
+        # Proposals from the prior, from its half that is not zero, or a step up or down.
+        level, odds = 0, 1.0
+        if kind < 0.5:
+            if levels[k] == 0:
+                target = priors[k, 0] + pick * (1 - priors[k, 0])
+                while level < count - 1 and cumulative[k, level] < target:
+                    level += 1
+            odds = ((1 - priors[k, 0]) / priors[k, 0]) ** (1 if level else -1)
+        else:
+            level = levels[k] + (-3, -1, 1, 3)[int(4 * pick)]
+            level = level if levels[k] and 0 < level < count else levels[k]
+            odds = priors[k, level] / priors[k, levels[k]]
+        if level != levels[k]:
+            now[k] = variances[level]
+            trial = _log_likelihood(residual, covariances, now, work)
+            if math.log(accept / odds) < trial - current:
+                log_prior += math.log(priors[k, level] / priors[k, levels[k]])
+                active += min(level, 1) - min(levels[k], 1)
+                levels[k], current = level, trial
+            now[k] = variances[levels[k]]
+        if 4 * step > len(draws):
+            visits[k, levels[k]] += 1
+            clean += k == 0 and active == 0
+        if current + log_prior > highest:
+            highest = current + log_prior
+            for i in range(causes):
+                best[i] = levels[i]
+    return visits, best, clean
+
+
+def _learning_factors(scene: Scene, factors: Factors, used: np.ndarray) -> np.ndarray:
+    """The used factors; in a large graph, those of a well-knit part about an anchor."""
+    if used.sum() <= tuning.MOST_LEARNING_FACTORS:
+        return np.flatnonzero(used)
+    ends, count = factors.ends, len(scene.names)
+    inside, joined = np.zeros(count, dtype=bool), used & False
+    inside[np.argmax(np.bincount(ends[used].ravel(), minlength=count) * scene.anchors)] = True
+    while joined.sum() < tuning.MOST_LEARNING_FACTORS:
+        leaving = ends[used & (inside[ends].sum(axis=1) == 1)].ravel()
+        ties = np.bincount(leaving, minlength=count) * (1 + scene.anchors) * ~inside
+        if not ties.any():
+            ties = np.bincount(ends[used].ravel(), minlength=count) * ~inside
+        inside[ties.argmax()] = True
+        joined = used & inside[ends].all(axis=1)
+    return np.flatnonzero(joined)

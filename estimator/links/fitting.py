@@ -1,0 +1,153 @@
+"""A link's paths: first by themselves, then again once the geometry says which one is direct."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.links import near_field
+from hwsync.estimator.links.detection import (
+    detection_threshold,
+    slopes_of,
+    strongest_paths,
+    unaliased,
+    with_echoes,
+)
+from hwsync.estimator.links.echoes import Optics
+from hwsync.estimator.links.multipath import fit_amplitudes
+from hwsync.estimator.links.observations import Observation, reweighted
+from hwsync.estimator.links.passband import Passbands, learn_passbands
+from hwsync.estimator.links.peaks import (
+    DELAY,
+    LAG,
+    FittedLink,
+    Focused,
+    measured_rows,
+    reciprocity_of,
+)
+from hwsync.estimator.links.wavefront import LineOfSight
+
+_WIDE_BAND = 0.04  # RMS bandwidth over the carrier, from which a tilt is as strong as an echo
+
+
+def first_fits(
+    scene: Scene, links: list[Observation], rng: np.random.Generator, echoes: bool = True
+) -> list[FittedLink]:
+    """Each link's strongest path, and with `echoes` the next few, with nothing known of the geometry."""
+    near = near_field.search(scene, [k for k in links if k.near_field_end is not None], rng)
+    fitted = []
+    for link in links:
+        if link in near:
+            best, *rivals = near[link]
+            clocks = reciprocity_of(link, link.channel)[0] if link.reverse else None
+            fitted.append(FittedLink(link, best, tuple(rivals), clocks))
+        else:
+            fitted.append(_first_fit(link, echoes))
+    return fitted
+
+
+def _first_fit(link: Observation, echoes: bool, weighed: bool = False) -> FittedLink:
+    fit, rivals = strongest_paths(link)
+    if not weighed and link.band.spread_rad > _WIDE_BAND * link.band.carrier:
+        passband = learn_passbands([(link, fit)], Passbands())
+        level = fit_amplitudes(
+            passband.undo(link, fit.channel), link.measured, fit.slopes, fit.parameters
+        )
+        if level.energy < fit.energy / 2:
+            link, fit = (
+                link.with_gain(passband.undo(link, np.ones((len(fit.channel), 1, 1)))),
+                level,
+            )
+    clocks = None
+    if link.reverse:
+        clocks, weight = reciprocity_of(link, fit.residual)
+        if weight != link.reverse.weight and not weighed:
+            return _first_fit(reweighted(link, weight), echoes, weighed=True)
+    # The direct wave's curvature, which is not yet taken out, must not pass for echoes.
+    bend = sum(array.curvature_rad_m for array in link.arrays) / link.distance_m
+    faintest = min(max(tuning.FIRST_FAINTEST, bend**2), 0.2)
+    if echoes and (not clocks or fit.noise - clocks.noise > faintest / 2):
+        fit = with_echoes(link, fit, tuning.FIRST_PATHS, faintest)
+    return FittedLink(link, Focused(fit), tuple(Focused(each) for each in rivals), clocks)
+
+
+def with_direct_path(
+    fitted: FittedLink,
+    sight: LineOfSight,
+    channel: np.ndarray,
+    optics: Optics,
+    features: np.ndarray,
+    peak: int | None,
+    earlier: FittedLink | None,
+) -> FittedLink:
+    """The link refitted with the direct path first.
+
+    Args:
+        channel: Focused for `sight`, and free of the hardware's errors.
+        features: Where the direct path is: at `peak` if one is there, else by the geometry.
+        earlier: The same pair in an earlier snapshot, whose echoes have moved with the direct path.
+    """
+    link, peaks = fitted.link, fitted.peaks
+    if (end := link.near_field_end) is not None:
+        source_m = sight.distance_m * sight.directions[end]
+        direct = near_field.fit_near(link, channel, source_m, features if link.timed else None)
+        best, *others = near_field.distinct([fitted.best, *fitted.rivals], direct)
+        return replace(fitted, best=best, rivals=tuple(others[: tuning.MOST_PEAKS]))
+
+    source, path = peaks.sources[peak or 0]
+    direct = _parameters(link, features)
+    if link.band.spread_rad and (peak is not None or not link.timed):
+        direct[0] = source.parameters[path, 0]
+    rivals = [
+        each for each in (fitted.best, *fitted.rivals) if peak is None or each.fit is not source
+    ]
+    if peak is not None:
+        echoes = np.delete(source.parameters, path, axis=0)
+    elif stands_out(fitted):
+        echoes, rivals = fitted.fit.parameters, rivals[1:]
+    else:
+        echoes = source.parameters[:0]
+    if earlier and set(earlier.link.arrays) == set(link.arrays) and earlier.link.band is link.band:
+        moved = earlier.fit.parameters[1:] - earlier.fit.parameters[0]
+        if earlier.link.rx != link.rx:
+            first = link.band.slopes.shape[1]
+            moved[:, first:] = np.roll(moved[:, first:], link.arrays[0].rank, axis=1)
+        echoes = direct + moved
+    elif source.optics is None and len(echoes):
+        echoes = unaliased(link, channel, optics, echoes)
+    slopes = slopes_of(link)
+    fit = fit_amplitudes(
+        channel, link.measured, slopes, np.concatenate([direct[None], echoes]), 1, optics
+    )
+    faint = fit.entries * abs(fit.amplitudes[0]) ** 2 < tuning.PATH_KEPT_SNR * fit.noise
+    if peak is None and len(echoes) and faint:
+        return fitted
+    fit = fit.optimised(tuning.STEPS_PER_ROUND, 0.02 if len(fit) == 1 else 0.3)
+    if peak is None:  # the new path may have run into a peak that was known
+        apart = [np.abs((r.fit.parameters[0] - fit.parameters[0]) * fit.spreads) for r in rivals]
+        rivals = [r for r, offset in zip(rivals, apart, strict=True) if offset.max(initial=0) > 0.5]
+    return replace(fitted, best=Focused(fit), rivals=tuple(rivals))
+
+
+def deepened(fitted: FittedLink) -> FittedLink:
+    """With every echo that stands out."""
+    link, fit = fitted.link, fitted.fit
+    if link.near_field_end is not None:
+        return fitted
+    deep = with_echoes(link, fit, tuning.MOST_PATHS, tuning.FAINTEST_ECHO)
+    return fitted if deep is fit else replace(fitted, best=Focused(deep))
+
+
+def stands_out(fitted: FittedLink) -> bool:
+    """Whether the link has a path that a search through noise would not find."""
+    return bool(fitted.peaks.log_ratio.max() > detection_threshold(fitted.link) - 2)
+
+
+def _parameters(link: Observation, features: np.ndarray) -> np.ndarray:
+    """A path's delay and cosines."""
+    rows = measured_rows(link)
+    parameters = rows @ np.where(np.arange(len(features)) == LAG, 0, features)
+    if link.band.spread_rad:
+        parameters[0] = features[DELAY]
+    return parameters

@@ -1,1 +1,0 @@
-"""Particle belief propagation with informed proposals: from link peaks to ranked modes."""
