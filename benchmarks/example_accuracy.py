@@ -8,6 +8,7 @@ amplitude. In each run the agent stands elsewhere, and one snapshot is estimated
 """
 
 import argparse
+import copy
 import logging
 import tempfile
 import tomllib
@@ -29,13 +30,20 @@ WORLD = {
     "walk": {},
     "truth": {"B2": {"position_m": [0.5, -1.6, -0.4], "orientation_deg": [120.0, -15.0, 12.0]}},
 }
-# What the estimator is told of the antennas.
-KNOWLEDGE = {"nothing": None, "patterns": {"built_in": "dipoles"}}
+THIRD_ANCHOR = {"position_m": [2.2, 1.0, 0.9], "orientation_deg": [-150.0, 15.0, 0.0]}
+# What the estimator is told of the antennas, and whether there is a third anchor.
+VARIANTS = {
+    "as it is": (None, False),
+    "with patterns": ({"built_in": "dipoles"}, False),
+    "and a third anchor": ({"built_in": "dipoles"}, True),
+}
 
 
-def simulated(name, design):
+def simulated(name, design, third_anchor):
     table = tomllib.loads((EXAMPLES / f"{name}.toml").read_text(encoding="utf-8"))
     del table["reference"]["connect"]
+    if third_anchor:
+        table["apertures"]["A3"] = copy.deepcopy(table["apertures"]["A4"]) | THIRD_ANCHOR
     for aperture in table["apertures"].values():
         radio, options = aperture["radio"], aperture["radio"]["options"]
         triggered = options.get("model") == "ad9081" and options.get("triggered", True)
@@ -61,7 +69,7 @@ def errors(setup, seed, folder):
     if found.orientation_deg is not None:
         turn = truth.world_from_array.T @ rotation_from_degrees(found.orientation_deg)
         degrees = np.degrees(Rotation.from_matrix(turn).magnitude())
-    return metres, degrees, found.status == "ok"
+    return *np.nan_to_num([metres, degrees], nan=np.inf, posinf=np.inf), found.status == "ok"
 
 
 def main():
@@ -71,21 +79,21 @@ def main():
     parser.add_argument("--seed", type=int, default=1000, help="of the first run")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    print("| example | known of the antennas | ok | median | 80th percentile | worst `ok` |")
+    print("| example | variant | ok | median | 80th percentile | worst `ok` |")
     with tempfile.TemporaryDirectory() as scratch:
         folder, setup = Path(scratch), Path(scratch, "lab.toml")
         for name in arguments.examples or sorted(path.stem for path in EXAMPLES.glob("*.toml")):
-            for known, design in KNOWLEDGE.items():
-                setup.write_text(tomli_w.dumps(simulated(name, design)), encoding="utf-8")
+            for variant, choices in VARIANTS.items():
+                setup.write_text(tomli_w.dumps(simulated(name, *choices)), encoding="utf-8")
                 seeds = range(arguments.seed, arguments.seed + arguments.runs)
                 rows = np.array([errors(setup, seed, folder) for seed in seeds])
                 ok = rows[:, 2] > 0
                 cells = [
-                    "{:.2g} m, {:.2g} deg".format(*each)
+                    "{:.2f} m, {:.0f} deg".format(*each)
                     for each in np.quantile(rows[:, :2], [0.5, 0.8], axis=0, method="inverted_cdf")
                 ]
                 worst = f"{rows[ok, 0].max():.2g} m" if ok.any() else "none"
-                cells = [name, known, f"{ok.sum()} of {len(ok)}", *cells, worst]
+                cells = [name, variant, f"{ok.sum()} of {len(ok)}", *cells, worst]
                 print("|", " | ".join(cells), "|", flush=True)
 
 
