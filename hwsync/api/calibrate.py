@@ -28,6 +28,8 @@ LINK_REMEDIES = {
     "unstable_oscillator": "Raise pilots.repeats, or give the radios one frequency reference.",
     "phase_jump": "The radio gave stale or broken samples. Raise its settling time.",
     "incoherent_channels": "Share one LO among the channels, or capture in one sub-band.",
+    "radio_lost": "Check the lost radio's cable and power.",
+    "calibration_broken": "A reopened radio has new phases. Measure the reference again.",
     "unstitched": "Raise pilots.repeats, or check the reference channel's cable.",
 }
 
