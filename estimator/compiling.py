@@ -26,6 +26,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _IMPORTS_COMPILER = re.compile(rb"^\s*(from|import)\s.*\b(numba|compiling)\b", re.MULTILINE)
 _CONSTANTS = (int, float, complex, str, bytes, tuple, np.generic, np.ndarray, np.dtype)
+# Options for `jit`. FAST reorders arithmetic but keeps infinities. INNER is for functions that only
+# compiled code calls and that allocate nothing: they need no wrapper and no reference counts.
+FAST = {
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+INNER = FAST | {"_nrt": False, "no_cpython_wrapper": True}
 _CONFIG: Any = numba.config  # its members are made at run time
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from hwsync.estimator.core import tuning
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.inference import Posterior
+from hwsync.estimator.links.manifolds import Band
 from hwsync.estimator.links.peaks import CURVATURE, DELAY, LAG
 
 
@@ -59,21 +60,24 @@ class LinkPhases:
             if not posterior.hardware.wavefront.curved:
                 distance_m = solution.at.features[0, number, CURVATURE] ** -1
             left = np.angle(amplitude) + band.carrier * distance_m + baseband * phi[DELAY]
+            fitted_m = fit.paths[path, 0]
             slope = band.carrier * distance_m**2 * jacobian[CURVATURE] - baseband * jacobian[DELAY]
             shared = unit * (level - thermal) + tuning.MERGED_PHASE_RAD**2 * fitted.has_echoes
             echoes |= fitted.has_echoes
+            forward = left + _wrap_phase(band, phi[DELAY] - fitted_m)
             if link.reverse and fitted.reciprocity:
                 weight, turn = link.reverse.weight, fitted.reciprocity.phase_rad
                 apart = fitted.reciprocity.phase_variance
                 shared += max(unit * thermal - apart * weight * (1 - weight), 0.0)
                 back = left + link.reverse.phase_rad + (1 - weight) * turn - baseband * phi[LAG]
+                back += _wrap_phase(band, phi[DELAY] - phi[LAG] - fitted_m + link.reverse.lag_m)
                 rows.append((link.tx, link.rx, number, back, apart * (1 - weight), shared))
                 slopes.append(slope + baseband * jacobian[LAG])
                 rows.append(
-                    (link.rx, link.tx, number, left - weight * turn, apart * weight, shared)
+                    (link.rx, link.tx, number, forward - weight * turn, apart * weight, shared)
                 )
             else:
-                rows.append((link.rx, link.tx, number, left, unit * thermal, shared))
+                rows.append((link.rx, link.tx, number, forward, unit * thermal, shared))
             slopes.append(slope)
 
         table = np.reshape(rows, (-1, 6))
@@ -87,13 +91,18 @@ class LinkPhases:
         means = posterior.hardware.elements.phase_rad(len(scene.names)) ** 2
         means /= [len(elements_m) for elements_m in scene.elements_m]
         noise += sum(2 * means[end] * (end[:, None] == end) for end in ends.T)
-        return cls(ends, links, table[:, 3], np.reshape(slopes, (-1, problem.size)), noise, echoes)
+        return cls(ends, links, table[:, 3], np.reshape(slopes, (len(ends), problem.size)), noise, echoes)
 
     def covariance(self, own_rad: float = 0.0, paired_rad: float = 0.0) -> np.ndarray:
         """`noise`, with further errors of each row and of each pair."""
         return (
             self.noise + own_rad**2 * np.eye(len(self.ends)) + paired_rad**2 * _same_pair(self.ends)
         )
+
+
+def _wrap_phase(band: Band, delay_m: float) -> float:
+    """What the whole wraps in a delay add to an amplitude at the middle of the band."""
+    return float(band.centred[0] * (delay_m - band.folded(np.asarray(delay_m))))
 
 
 def _same_pair(ends: np.ndarray) -> np.ndarray:

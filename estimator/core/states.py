@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, INNER, jit
 from hwsync.model.geometry import SPEED_OF_LIGHT, degrees_from_rotation
 
 DIMENSIONS = 7
@@ -110,7 +110,7 @@ def _aligned(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
     return [np.array(each, dtype=float, order="C") for each in arrays]
 
 
-@jit
+@jit(**INNER)
 def retract(state: np.ndarray, step: np.ndarray) -> None:
     """`States.retract` for one state, in place, by Rodrigues' formula."""
     for axis in range(3):
@@ -129,7 +129,7 @@ def retract(state: np.ndarray, step: np.ndarray) -> None:
         state[row + 2] = c * cosine + (a * y - b * x) * sine + z * along
 
 
-@jit
+@jit(**INNER)
 def _relative(start: np.ndarray, end: np.ndarray, row: int, column: int) -> float:
     """An entry of R_start^T R_end."""
     return (
@@ -139,7 +139,7 @@ def _relative(start: np.ndarray, end: np.ndarray, row: int, column: int) -> floa
     )
 
 
-@jit
+@jit(**INNER)
 def local(start: np.ndarray, end: np.ndarray, step: np.ndarray) -> None:
     """`States.local` for one pair of states, into `step`."""
     cosine, sine, largest = -0.5, 0.0, 0
@@ -165,13 +165,13 @@ def local(start: np.ndarray, end: np.ndarray, step: np.ndarray) -> None:
         step[axis] *= angle / (length + 1e-300)
 
 
-@jit
+@jit(**FAST)
 def _retract_all(states: np.ndarray, steps: np.ndarray) -> None:
     for row in range(len(states)):
         retract(states[row], steps[row])
 
 
-@jit
+@jit(**FAST)
 def _local_all(starts: np.ndarray, ends: np.ndarray, steps: np.ndarray) -> None:
     for row in range(len(starts)):
         local(starts[row], ends[row], steps[row])

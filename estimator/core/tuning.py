@@ -10,8 +10,10 @@ OPEN_REACH_M = 15.0  # policy: the least that an open bound is searched past the
 ECHO_REACH_M = 20.0  # prior: how much longer than the direct path a reflection is indoors
 FARTHEST_DELAY_M = 300.0  # budget: searched when nothing bounds a delay
 BEHIND_COST = 10.0  # prior: nats that a "front" array gives up for a peer behind it
+FACING_AWAY_COST = 12.0  # prior: the most for all its peers together, since the pattern may be wrong
 BEHIND_RAMP = 0.1  # prior: the cosine over which that sets in, since end-fire says nothing
 OUTSIDE_COST = 12.0  # prior: nats for bounds that are simply wrong
+FAR_OUTSIDE_COST = 60.0  # prior: further nats for each scene size by which they would have to be
 LONG_LINK_COST = 6.0  # prior: most nats for a long link in a network that links neighbours only
 
 # A link's paths
@@ -34,8 +36,11 @@ SCAN_BUDGET = 1.5e8  # budget: phasors for the near-field search of one aperture
 
 # Which path is direct
 BLOCKED_ALONE, BLOCKED_AMONG_ECHOES = 1e-3, 0.1  # prior: that a link's direct path is absent
+DIRECT_POWER_LAW = 1.5  # prior: a path is the direct one in proportion to this power of its power
 PRECURSOR_SHARE = 1e-3  # prior: power, relative to a path, of a fitting artefact ahead of it
-UNRESOLVED_SHARE = 1.0  # fitted: variance from unresolved echoes, over that from the residual
+UNRESOLVED_SHARE = 0.5  # fitted: variance from echoes that were not fitted, over that from the residual
+HIDDEN_ECHOES = 60.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
+NEAR_ECHO_M = 1.0  # prior: how much longer the path by a floor or a ceiling is
 MULTIPATH_DEGREES = 5.0  # prior: of the Student-t for links among echoes
 
 # The search, before any scale is learnt: errors that are usual in a lab

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, INNER, jit
 from hwsync.estimator.core.tuning import BEHIND_RAMP, LONG_LINK_COST
 from hwsync.estimator.links.peaks import CURVATURE, DELAY, FEATURES, LAG, MOST_ROWS
-
-FAST = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
 
 
 class Tables(NamedTuple):
@@ -59,7 +57,7 @@ class Work(NamedTuple):
     slack: np.ndarray
 
 
-@jit
+@jit(**FAST)
 def new_work() -> Work:
     """Zeroed."""
     return Work(
@@ -75,7 +73,7 @@ def new_work() -> Work:
 RESIDUAL = 14  # its column in `Work.whitened`
 
 
-@jit(**FAST)
+@jit(**INNER)
 def set_features(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, out: np.ndarray) -> float:
     """Write phi to `out`. Returns the log prior of the link's directions and length."""
     x, y, z = tx[0] - rx[0], tx[1] - rx[1], tx[2] - rx[2]
@@ -98,7 +96,7 @@ def set_features(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, out: np
     return log_prior
 
 
-@jit(**FAST)
+@jit(**INNER)
 def set_jacobian(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, work: Work) -> None:
     """d phi / d (rx step, tx step), at the features that `work` holds."""
     phi, jacobian = work.features, work.jacobian
@@ -131,7 +129,7 @@ def set_jacobian(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, work: W
         jacobian[DELAY, 7 * end + 6], jacobian[LAG, 7 * end + 6] = -sign, -2 * sign
 
 
-@jit(**FAST)
+@jit(**INNER)
 def set_residual(t: Tables, factor: int, peak: int, phi: np.ndarray, out: np.ndarray) -> None:
     """mean - phi, at the nearest delay wrap and spatial alias."""
     for i in range(FEATURES):
@@ -153,7 +151,7 @@ def set_residual(t: Tables, factor: int, peak: int, phi: np.ndarray, out: np.nda
             out[2 + 3 * end + i] += t.shifts[nearest, i]
 
 
-@jit(**FAST)
+@jit(**INNER)
 def nearest_peak(t: Tables, factor: int, work: Work) -> tuple[int, float]:
     """The likeliest peak and its log value, with `work.slack` added to the features' variances."""
     best, best_score = t.peaks[factor, 0], -np.inf
@@ -174,7 +172,14 @@ def nearest_peak(t: Tables, factor: int, work: Work) -> tuple[int, float]:
     return best, best_score
 
 
-@jit(**FAST)
+@jit(**INNER)
+def clear_slack(work: Work) -> None:
+    """As if both ends were known."""
+    for i in range(FEATURES):
+        work.slack[i] = 0.0
+
+
+@jit(**INNER)
 def set_slack(work: Work, covariance: np.ndarray, end: int) -> None:
     """Add, roughly, what one end's covariance gives each feature."""
     position = covariance[0, 0] + covariance[1, 1] + covariance[2, 2]
@@ -186,7 +191,7 @@ def set_slack(work: Work, covariance: np.ndarray, end: int) -> None:
         work.slack[2 + i] += position * work.features[CURVATURE] ** 2 + rotation * (i // 3 == end)
 
 
-@jit(**FAST)
+@jit(**INNER)
 def whiten(t: Tables, factor: int, peak: int, work: Work) -> None:
     """Fill `work.whitened` for one peak, from the features and the Jacobian."""
     set_residual(t, factor, peak, work.features, work.residual)
@@ -202,7 +207,7 @@ def whiten(t: Tables, factor: int, peak: int, work: Work) -> None:
                     work.whitened[row, column] += weight * work.jacobian[i, column]
 
 
-@jit(**FAST)
+@jit(**INNER)
 def marginalise(rows: int, work: Work, covariance: np.ndarray, end: int) -> float:
     """Integrate one end's Gaussian out of the whitened factor. Returns the height's log change."""
     whitened, spread, first = work.whitened, work.spread, 7 * end
@@ -229,7 +234,7 @@ def marginalise(rows: int, work: Work, covariance: np.ndarray, end: int) -> floa
     return -math.log(determinant)
 
 
-@jit(**FAST)
+@jit(**INNER)
 def student(t: Tables, factor: int, peak: int, work: Work, degrees: float) -> tuple[float, float]:
     """The whitened peak's log value, and its weight in reweighted least squares."""
     rows, squares = t.rows[factor], 0.0
@@ -239,7 +244,7 @@ def student(t: Tables, factor: int, peak: int, work: Work, degrees: float) -> tu
     return value, (degrees + rows) / (degrees + squares)
 
 
-@jit(**FAST)
+@jit(**INNER)
 def cholesky(matrix: np.ndarray, size: int) -> float:
     """The lower factor of the leading block, in place. Returns the product of its diagonal."""
     determinant = 1.0
@@ -256,7 +261,7 @@ def cholesky(matrix: np.ndarray, size: int) -> float:
     return determinant
 
 
-@jit
+@jit(**INNER)
 def log_add(first: float, second: float) -> float:
     """log(exp(first) + exp(second))."""
     return max(first, second) + math.log1p(math.exp(-abs(first - second)))
@@ -318,15 +323,17 @@ def compatibility(
     for a in range(len(rx)):
         for b in range(len(tx)):
             log_prior = set_features(t, factor, rx[a], tx[b], work.features)
-            work.slack[:] = 0.0
-            set_slack(work, rx_covariances[a], 0)
-            set_slack(work, tx_covariances[b], 1)
+            clear_slack(work)
+            for end in range(2):
+                set_slack(work, tx_covariances[b] if end else rx_covariances[a], end)
             peak, value = nearest_peak(t, factor, work)
             if value > t.log_floor[factor]:
                 set_jacobian(t, factor, rx[a], tx[b], work)
                 whiten(t, factor, peak, work)
-                value = marginalise(t.rows[factor], work, rx_covariances[a], 0)
-                value += marginalise(t.rows[factor], work, tx_covariances[b], 1)
+                value = 0.0
+                for end in range(2):
+                    covariance = tx_covariances[b] if end else rx_covariances[a]
+                    value += marginalise(t.rows[factor], work, covariance, end)
                 value += student(t, factor, peak, work, t.degrees[factor])[0]
             table[a, b] = log_add(value + log_prior, t.log_floor[factor])
     return table

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, INNER, jit
 from hwsync.estimator.core.states import local, retract
 from hwsync.estimator.graph import geometry
-from hwsync.estimator.graph.geometry import FAST, RESIDUAL, Tables, Work
+from hwsync.estimator.graph.geometry import RESIDUAL, Tables, Work
 
 _LONGEST_TURN_RAD = 0.7
 
@@ -45,17 +45,17 @@ class Node(NamedTuple):
     size_m: float
 
 
-@jit(**FAST)
+@jit(**INNER)
 def _look(t: Tables, inbox: Inbox, message: int, kernel: int, x: np.ndarray, work: Work) -> float:
     factor, end, peer = inbox.factors[message, 0], inbox.factors[message, 1], inbox.states[kernel]
     rx, tx = (peer, x) if end else (x, peer)
     log_prior = geometry.set_features(t, factor, rx, tx, work.features)
-    work.slack[:] = 0.0
+    geometry.clear_slack(work)
     geometry.set_slack(work, inbox.covariances[kernel], 1 - end)
     return log_prior + inbox.log_weights[kernel]
 
 
-@jit(**FAST)
+@jit(**INNER)
 def _term(
     t: Tables, inbox: Inbox, message: int, kernel: int, peak: int, x: np.ndarray, work: Work
 ) -> tuple[float, float]:
@@ -68,7 +68,7 @@ def _term(
     return value + change, weight
 
 
-@jit(**FAST)
+@jit(**INNER)
 def _message(
     t: Tables, inbox: Inbox, message: int, x: np.ndarray, work: Work, whole: bool
 ) -> tuple[float, float]:
@@ -94,7 +94,7 @@ def _message(
     return max(value + log_prior, total), weight
 
 
-@jit(**FAST)
+@jit(**INNER)
 def _product(
     t: Tables,
     inbox: Inbox,
@@ -109,8 +109,11 @@ def _product(
 
     With `pull`, each link draws x towards its nearest peak, however far that is.
     """
-    normal[:] = 0.0
-    log_messages[:] = 0.0
+    for slot in range(len(normal)):
+        log_messages[slot] = 0.0
+        for i in range(7):
+            for j in range(8):
+                normal[slot, i, j] = 0.0
     for message in range(len(inbox.factors)):
         factor, slot = inbox.factors[message, 0], inbox.factors[message, 2]
         first = 7 * inbox.factors[message, 1]
@@ -127,7 +130,7 @@ def _product(
                 normal[slot, i, 7] += scaled * work.whitened[row, RESIDUAL]
 
 
-@jit(**FAST)
+@jit(**INNER)
 def _quadratic(information: np.ndarray, step: np.ndarray) -> float:
     total = 0.0
     for i in range(7):
@@ -189,7 +192,7 @@ def climb(
                     factor[i, j] = information[s, i, j]
                 if not (tethered or settled):
                     factor[i, i] -= (0.99 if pull else 0.9) * kernel
-            log_rest[s] -= math.log(geometry.cholesky(factor, 7))
+            log_rest[s] -= math.log(geometry.cholesky(factor, len(factor)))
             if settled:
                 break
             gain = 0.0

@@ -359,7 +359,9 @@ def log_bounds(
     """About the log of a Gaussian's mass within the prior's bounds, which may be wrong."""
     squares = scene.outside_m(states, apertures) ** 2
     cost = np.minimum((squares / (variances[..., BOUNDED] + 1e-4)).sum(-1) / 2, tuning.OUTSIDE_COST)
-    return -cost - np.log1p(squares.sum(axis=-1) * (4 / scene.size_m[apertures]) ** 2) * 2
+    # The mirror images of a room fit as well as the truth, and only the bounds rule them out.
+    far = np.sqrt(squares.sum(axis=-1)) / scene.size_m[apertures] * cost / tuning.OUTSIDE_COST
+    return -cost - np.minimum(tuning.FAR_OUTSIDE_COST * far, tuning.FAR_OUTSIDE_COST / 3)
 
 
 def _reduced(belief: Belief, rng: np.random.Generator) -> Belief:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, INNER, jit
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.factors import Factors
@@ -52,7 +52,7 @@ def from_peaks(
     return States(states)
 
 
-@jit
+@jit(**INNER)
 def _pick(log_weights: np.ndarray, first: int, last: int, draw: float) -> int:
     """An index, with weights flattened so that unlikely ones are tried too."""
     top, total = -np.inf, 0.0
@@ -71,18 +71,18 @@ def _pick(log_weights: np.ndarray, first: int, last: int, draw: float) -> int:
 Vector = tuple[float, float, float]
 
 
-@jit
+@jit(**INNER)
 def _unit(x: float, y: float, z: float) -> Vector:
     length = math.sqrt(x * x + y * y + z * z) + 1e-30
     return x / length, y / length, z / length
 
 
-@jit
+@jit(**INNER)
 def _cross(a: Vector, b: Vector) -> Vector:
     return _unit(a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0])
 
 
-@jit
+@jit(**INNER)
 def _to_local(x: np.ndarray, v: Vector) -> Vector:
     return (
         x[3] * v[0] + x[6] * v[1] + x[9] * v[2],
@@ -91,7 +91,7 @@ def _to_local(x: np.ndarray, v: Vector) -> Vector:
     )
 
 
-@jit
+@jit(**INNER)
 def _to_world(x: np.ndarray, v: Vector) -> Vector:
     return (
         x[3] * v[0] + x[4] * v[1] + x[5] * v[2],
@@ -100,14 +100,14 @@ def _to_world(x: np.ndarray, v: Vector) -> Vector:
     )
 
 
-@jit
+@jit(**INNER)
 def _direction(
     t: Tables, rows: np.ndarray, factor: int, end: int, peak: int, guess: Vector, draws: np.ndarray
 ) -> tuple[Vector, int]:
     """`guess` with the components that this end measures replaced, and how many those are."""
     first, rank = 2 + 3 * end, 0
-    mean = t.means[peak, first : first + 3]
-    u, v, w = mean[0], mean[1], mean[2]
+    mean = t.means[peak, first], t.means[peak, first + 1], t.means[peak, first + 2]
+    u, v, w = mean
     seen = 0
     for alias in range(t.aliases[factor, end, 0], t.aliases[factor, end, 1]):
         a, b, c = (
@@ -139,12 +139,12 @@ def _direction(
     return _unit(p + rest * x, q + rest * y, r + rest * z), rank
 
 
-@jit
+@jit(**INNER)
 def _nearest(value: float, wrap: float, target: float) -> float:
     return value if wrap == np.inf else value + wrap * np.rint((target - value) / wrap)
 
 
-@jit
+@jit(**FAST)
 def _propose(
     t: Tables,
     rows: np.ndarray,

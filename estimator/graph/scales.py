@@ -16,13 +16,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, chdtri
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, INNER, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import DIMENSIONS
 from hwsync.estimator.graph import errors
 from hwsync.estimator.graph.factors import Factors, select
-from hwsync.estimator.graph.geometry import FAST, RESIDUAL, cholesky
+from hwsync.estimator.graph.geometry import RESIDUAL, cholesky
 from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
 
 _LEVELS = np.r_[0.0, 2.0 ** np.arange(-6, 7.1, 0.5)]  # times a cause's usual scale
@@ -197,7 +197,7 @@ def sample_scales(
     return usual * _LEVELS[levels]
 
 
-@jit(**FAST)
+@jit(**INNER)
 def _log_likelihood(
     residual: np.ndarray, covariances: np.ndarray, variances: np.ndarray, work: np.ndarray
 ) -> float:
@@ -219,7 +219,7 @@ def _log_likelihood(
     return total
 
 
-@jit
+@jit(**FAST)
 def _metropolis(
     residual: np.ndarray,
     covariances: np.ndarray,

@@ -306,8 +306,12 @@ class Solution:
         offsets, precisions = problem.prior(self.states)
         variances = np.array([self.covariances(m).diagonal(0, 1, 2) for m in range(len(self))])
         bounds = log_bounds(scene, self.states, variances, np.arange(len(scene.names)))
+        ramps = np.clip(-self.at.features[..., [2, 5]] / tuning.BEHIND_RAMP, 0, 1)
+        costs = ramps * problem.tables.front * self.shares[..., None]
+        behind = np.array([np.bincount(problem.tables.ends.ravel(), each.ravel(), 1) for each in costs])
         return (
             np.logaddexp(self.at.log_values, problem.tables.log_floor).sum(axis=1)
+            + np.maximum(behind - tuning.FACING_AWAY_COST, 0).sum(axis=1)
             + bounds @ problem.free.any(axis=1)
             - (offsets**2 * precisions * (problem.free & scene.surveyed)).sum(axis=(1, 2)) / 2
             - np.vecdot(self.values, self.values) / 2

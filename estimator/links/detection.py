@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.echoes import Optics
 from hwsync.estimator.links.manifolds import ArrayManifold, phasor
@@ -163,7 +163,7 @@ def _overlaps(slopes: Slopes, places: np.ndarray) -> np.ndarray:
     return overlaps
 
 
-@jit(fastmath=True)
+@jit(**FAST)
 def _row_energy(beams: np.ndarray) -> np.ndarray:
     energy = np.zeros((beams.shape[0], beams.shape[2]), np.float32)
     for delay in range(beams.shape[0]):
@@ -174,7 +174,7 @@ def _row_energy(beams: np.ndarray) -> np.ndarray:
     return energy
 
 
-@jit(fastmath={"contract", "reassoc"})
+@jit(**FAST)
 def _separate_maxima(
     cells: np.ndarray, rows_rad: np.ndarray, columns_rad: np.ndarray, period_rad: float, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

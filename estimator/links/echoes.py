@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, INNER, jit
 
 _MIRROR_TOLERANCE_RAD = 0.08  # by which a single bounce's directions may miss each other
 
@@ -35,7 +35,7 @@ class Optics(NamedTuple):
     wavenumber: float
 
 
-@jit(fastmath=True)
+@jit(**INNER)
 def _image(optics: Optics, cosines: np.ndarray, image: np.ndarray) -> float:
     """The image source's distance, or zero; its direction and the mirror's normal go to `image`."""
     best, distance, w = 4 * _MIRROR_TOLERANCE_RAD**2, 0.0, optics.offset_m
@@ -63,7 +63,7 @@ def _image(optics: Optics, cosines: np.ndarray, image: np.ndarray) -> float:
     return distance
 
 
-@jit(fastmath=True)
+@jit(**INNER)
 def _squinted(slopes: np.ndarray, cosines: np.ndarray, squint: np.ndarray, out: np.ndarray) -> None:
     """Element factors in each bin, as real and imaginary part: shape (2, frequency, element)."""
     step = squint[min(1, len(squint) - 1)] - squint[0]
@@ -81,7 +81,7 @@ def _squinted(slopes: np.ndarray, cosines: np.ndarray, squint: np.ndarray, out: 
             out[0, f, element], out[1, f, element] = factor.real, factor.imag
 
 
-@jit(fastmath=True)
+@jit(**FAST)
 def _bend(optics: Optics, distance: float, image: np.ndarray, out: np.ndarray) -> None:
     """exp(-j k |e_image - e_rx|^2 / 2 distance), across the ray; shape (2, rx, tx)."""
     sources = np.empty((3, len(optics.tx_elements_m)))
@@ -99,7 +99,7 @@ def _bend(optics: Optics, distance: float, image: np.ndarray, out: np.ndarray) -
             out[0, r, t], out[1, r, t] = real * real - imaginary * imaginary, 2 * real * imaginary
 
 
-@jit(fastmath=True, error_model="numpy")
+@jit(**FAST)
 def subtract_echoes(
     residual: np.ndarray,
     weights: np.ndarray,

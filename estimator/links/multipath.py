@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.echoes import Optics, subtract_echoes
 
@@ -236,7 +236,7 @@ def steering(slopes: Slopes, paths: np.ndarray) -> Slopes:
     return _steering(*slopes, paths)
 
 
-@jit
+@jit(**FAST)
 def _axis_steering(slopes: np.ndarray, paths: np.ndarray, first: int) -> np.ndarray:
     entries, count = slopes.shape
     vectors = np.empty((len(paths), 1 + count, entries), np.complex128)
@@ -252,7 +252,7 @@ def _axis_steering(slopes: np.ndarray, paths: np.ndarray, first: int) -> np.ndar
     return vectors
 
 
-@jit
+@jit(**FAST)
 def _steering(bins: np.ndarray, rx: np.ndarray, tx: np.ndarray, paths: np.ndarray) -> Slopes:
     return (
         _axis_steering(bins, paths, bins.shape[1] * 0),
@@ -261,7 +261,7 @@ def _steering(bins: np.ndarray, rx: np.ndarray, tx: np.ndarray, paths: np.ndarra
     )
 
 
-@jit(fastmath=True)
+@jit(**FAST)
 def _residual(
     channel: np.ndarray, bins: np.ndarray, rx: np.ndarray, tx: np.ndarray, paths: np.ndarray
 ) -> np.ndarray:
@@ -282,7 +282,7 @@ def _residual(
     return residual.reshape(channel.shape)
 
 
-@jit
+@jit(**FAST)
 def _adjoint(vectors: np.ndarray) -> np.ndarray:
     """Shape (entry, path x derivative), conjugated."""
     flat = vectors.reshape(-1, vectors.shape[2])
@@ -293,7 +293,7 @@ def _adjoint(vectors: np.ndarray) -> np.ndarray:
     return adjoint
 
 
-@jit(fastmath=True)
+@jit(**FAST)
 def _normal_equations(
     residual: np.ndarray,
     bins: np.ndarray,

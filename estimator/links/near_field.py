@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.links.detection import slopes_of, spectrum_peaks
@@ -194,7 +194,7 @@ class _Beamformer:
         return _STEP_RAD / np.sqrt(np.quantile(variance, 0.85, axis=0) + 1e-30)
 
 
-@jit(fastmath=True, error_model="numpy")
+@jit(**FAST)
 def _beam_power(
     points: np.ndarray, elements: np.ndarray, cycles_per_m: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:

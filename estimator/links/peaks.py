@@ -185,6 +185,13 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     covariances = covariances * (excess * levels)[:, None, None]
     thermal_share = min(fitted.thermal_noise / noise, 1.0)
     lasting = covariances * (1 - thermal_share + tuning.UNRESOLVED_SHARE * fitted.has_echoes)
+    if fitted.has_echoes:
+        # An echo at the offset d within the main lobe shifts a path by its amplitude times d, and
+        # shows only in d^2. Those that noise hides so add a multiple of the bound, and their number
+        # falls with the cells that the arrays and the band resolve.
+        cells = math.sqrt(fit.channel[0].size) * (1 + link.band.spread_rad * tuning.NEAR_ECHO_M)
+        bounds = 1 / (2 * np.maximum(snr, 1)[:, None] * fit.spreads**2)
+        lasting += tuning.HIDDEN_ECHOES / cells * bounds[:, None] * np.eye(size)
     if link.near_field_end is None:
         lasting += np.diag(_response_variances(fit, strongest, noise))
 
@@ -234,12 +241,13 @@ def _log_prior(
     prior = np.ones(len(power))
     if count == 1:
         return np.log(prior)
-    prior[:count] = power = power[:count] + 1e-30
+    power = power[:count] + 1e-30
+    prior[:count] = (power / power.max()) ** tuning.DIRECT_POWER_LAW
     if link.band.spread_rad and link.band.wrap_m > 1.5 * tuning.ECHO_REACH_M:
         variances = 4 * covariances[:count, 0, 0]
         later_m = link.band.folded(delays_m[:count, None] - delays_m[:count])
         later = 2 * ndtr(later_m / np.sqrt(variances[:, None] + variances + 1e-30)) - 1
-        real = power / (power + tuning.PRECURSOR_SHARE * power[:, None])
+        real = 1 / (1 + (tuning.PRECURSOR_SHARE * power[:, None] / power) ** tuning.DIRECT_POWER_LAW)
         prior[:count] *= (1 - np.maximum(later, 0) * real).prod(axis=1)
     return np.log(prior / prior.sum() + 1e-30)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hwsync.estimator.compiling import jit
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core.states import States
 from hwsync.estimator.links.echoes import Optics
 from hwsync.estimator.links.multipath import PathFit, Slopes
@@ -223,7 +223,7 @@ class CrossTerm:
         return float(abs(turned.mean()) ** 2 - abs(self.response.mean()) ** 2) / self.noise
 
 
-@jit
+@jit(**FAST)
 def phasors(phases_rad: np.ndarray, wavenumbers: np.ndarray, lengths_m: np.ndarray) -> np.ndarray:
     """exp(j (phases_rad[r, t] + wavenumbers[f] lengths_m[r, t])), shape (f, r, t)."""
     out = np.empty((len(wavenumbers), *phases_rad.shape), np.complex128)
@@ -246,7 +246,7 @@ def phasors(phases_rad: np.ndarray, wavenumbers: np.ndarray, lengths_m: np.ndarr
     return out
 
 
-@jit
+@jit(**FAST)
 def _cross_excess(rx: np.ndarray, tx: np.ndarray, offset: np.ndarray) -> np.ndarray:
     excess = np.empty((len(rx), len(tx)))
     distance = math.sqrt(offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2)
