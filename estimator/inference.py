@@ -7,6 +7,7 @@
 4. The scales of all other errors are learnt, and Gauss-Newton steps finish and rank the modes.
 """
 
+import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -24,7 +25,7 @@ from hwsync.estimator.graph.modes import Modes, ranked
 from hwsync.estimator.graph.propagation import Propagation
 from hwsync.estimator.graph.scales import Residuals
 from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
-from hwsync.estimator.links import fitting
+from hwsync.estimator.links import fitting, near_field
 from hwsync.estimator.links.observations import Observation, observe, paired
 from hwsync.estimator.links.passband import Passbands, learn_passbands
 from hwsync.estimator.links.peaks import FittedLink
@@ -124,6 +125,7 @@ class Inference:
     def search(self, links: list[Observation], rng: np.random.Generator) -> Posterior:
         """The posterior, with nothing known of the poses but their priors."""
         fitted = fitting.first_fits(self.scene, links, rng)
+        self._look_at_cross_terms(fitted)
         graph, modes, rough = self._propagate(fitted, rng)
         fitted, hardware = self._focus(fitted, rough, self._first_look(fitted, rough))
         if self._search_was_rough(fitted, rough):
@@ -156,31 +158,36 @@ class Inference:
         graph = Propagation(self.scene, factors, rng, guesses).run()
         starts = joint_modes(graph)
         modes, best = ranked(
-            problem, Modes.of(starts), None, self._cross_term_gains(fitted, problem, starts)
+            problem, Modes.of(starts), None, functools.partial(self._wavefront_gain, fitted)
         )
         return graph, modes, best
 
-    def _cross_term_gains(
-        self, fitted: list[FittedLink], problem: Problem, starts: States | None = None
-    ):  # type: ignore[no-untyped-def]
-        """A function that says what the wavefronts' cross terms add to a mode's log probability."""
-        if starts is not None and not self._cross_terms:
-            for number, each in enumerate(fitted):
-                if each.link.near_field_end is None and min(a.rank for a in each.link.arrays):
-                    peak = int(each.peaks.log_prior.argmax())
-                    self._cross_terms[number] = cross_term_likelihood(
-                        *each.peaks.sources[peak], each.peaks.noise
-                    )
+    def _look_at_cross_terms(self, fitted: list[FittedLink]) -> None:
+        """Before any link is focused, since a focus would favour its own mode."""
+        self._cross_terms = {
+            number: cross_term_likelihood(
+                *each.peaks.sources[int(each.peaks.log_prior.argmax())], each.peaks.noise
+            )
+            for number, each in enumerate(fitted)
+            if each.link.near_field_end is None and min(a.rank for a in each.link.arrays)
+        }
 
-        def gains(states: States, links: np.ndarray) -> float:
-            found = [
-                self._cross_terms[n].log_likelihood(LineOfSight.of(fitted[n].link, states))
-                for n in links.tolist()
-                if n in self._cross_terms
-            ]
-            return float(np.logaddexp(found, -_UNSURE_OF_CROSS_TERM).sum())
-
-        return gains
+    def _wavefront_gain(
+        self, fitted: list[FittedLink], solution: Solution, mode: int, factors: np.ndarray
+    ) -> float:
+        """What the exact wavefronts add to a mode's log probability, beyond the links' peaks."""
+        total, states = 0.0, solution.states[mode]
+        weak: dict[int, list[float]] = {}
+        for place, number in enumerate(factors[factors < len(fitted)].tolist()):
+            each, used = fitted[number], solution.used[mode, place]
+            if used and number in self._cross_terms:
+                gain = self._cross_terms[number].log_likelihood(LineOfSight.of(each.link, states))
+                total += np.logaddexp(gain, -_UNSURE_OF_CROSS_TERM)
+            elif near_field.is_weak(each):
+                peak = solution.at.peaks[mode, place] - solution.problem.tables.peaks[place, 0]
+                source = each.link.tx if each.link.near_field_end == 0 else each.link.rx
+                weak.setdefault(source, []).append(each.peaks.log_ratio[peak])
+        return float(total + sum(map(near_field.log_prior_of_amplitudes, map(np.array, weak.values()))))
 
     def _direct_peaks(self, fitted: list[FittedLink], solution: Solution) -> list[int | None]:
         """Which of each link's peaks is its direct path, if any."""
@@ -301,7 +308,7 @@ class Inference:
             problem = Problem(scene, factors.tables, Nuisance.joined(len(bare), known + shared))
             before = modes.with_best(start.states[0])
             modes, solution = ranked(
-                problem, before, rough, self._cross_term_gains(fitted, problem)
+                problem, before, rough, functools.partial(self._wavefront_gain, fitted)
             )
             if (
                 remaining
@@ -312,7 +319,7 @@ class Inference:
                 # The errors may be those of a wrong mode, and a rival may need none of them.
                 plain = Problem(scene, bare.tables, Nuisance.joined(len(bare), known))
                 others, unaided = ranked(
-                    plain, before, rough, self._cross_term_gains(fitted, plain)
+                    plain, before, rough, functools.partial(self._wavefront_gain, fitted)
                 )
                 if others.overturned and unaided.log_masses[0] > solution.log_masses[0]:
                     modes = others

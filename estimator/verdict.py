@@ -297,6 +297,15 @@ class Verdict:
         phase_rad = self._phases_rad[aperture]
         if phase_rad > tuning.GROSS_PHASE_RAD:
             return f"Its elements are out of phase by {np.degrees(phase_rad):.0f} deg RMS or more. {_CHECK}"
+        links = [posterior.factors.links[number] for number in self._links_of[aperture]]
+        levels = [(abs(k.fit.amplitudes[0]) ** 2, k.dense_multipath, k.fit.noise) for k in links]
+        direct, dense, rest = np.mean(levels, axis=0) if links else (1, 0, 0)
+        if dense > direct and direct < tuning.LEAST_RICE_FACTOR * rest:
+            return (
+                f"Its paths hold only {direct / (direct + rest):.0%} of its links' power, amid dense"
+                " multipath, so they may be reflections (NLOS). Clear the line of sight, use more"
+                " bandwidth, or check the calibration."
+            )
         used, blocked = self._peers(aperture)
         if blocked and (len(used) < max(2, len(blocked)) or posterior.residuals.redundancy < 2):
             return f"Its links to {self._list(blocked)} disagree with the rest. {_CHECK}"
@@ -304,11 +313,13 @@ class Verdict:
             agreeing, others = self._peers(anchor)
             if scene.anchors[anchor] and not agreeing and len(others) > 1:
                 return f"No link to {scene.names[anchor]} agrees with the other anchor's. {_CHECK}"
+        # Among many anchors, one that is off costs the others little.
         gross = [
             d for d in self._doubts if np.linalg.norm(d.step[POSITION]) > tuning.GROSS_SURVEY_M
         ]
         if (
             gross
+            and len(used) <= 4
             and len(gross) == len(self._doubts)
             and any(d.aperture in used | {aperture} for d in gross)
         ):

@@ -25,7 +25,7 @@ FALSE_PATHS = 0.02  # rate: per search of pure noise
 ECHOES_BEGET = 5.0  # prior: nats in favour of a further echo where there is one
 PATH_KEPT_SNR = 5.0  # rate: a path that adds less is dropped; well under the detection threshold
 MOST_PARAMETERS_SHARE = 0.5  # budget: of a channel's real numbers
-PATH_PRIOR_RAD = 3.0  # prior: RMS phase by which a fitted path may be off; over a beamwidth
+PATH_PRIOR_RAD = 1.0  # prior: RMS phase by which a fitted path may be off; half a main lobe
 PATH_PRIOR_POWER = 0.1  # prior: of an echo, as a share of the channel's
 FIRST_PATHS, FIRST_FAINTEST = 6, 0.02  # budget: before geometry and hardware are known
 MOST_PATHS, FAINTEST_ECHO = 28, 3e-5  # budget: afterwards
@@ -37,10 +37,12 @@ SCAN_BUDGET = 1.5e8  # budget: phasors for the near-field search of one aperture
 # Which path is direct
 BLOCKED_ALONE, BLOCKED_AMONG_ECHOES = 1e-3, 0.1  # prior: that a link's direct path is absent
 DIRECT_POWER_LAW = 1.5  # prior: a path is the direct one in proportion to this power of its power
+AMPLITUDE_SPREAD = 0.15  # fitted, on measured Wi-Fi: of one source's weak near-field direct paths
 PRECURSOR_SHARE = 1e-3  # prior: power, relative to a path, of a fitting artefact ahead of it
 UNRESOLVED_SHARE = 0.5  # fitted: variance from echoes that were not fitted, over that from the residual
-HIDDEN_ECHOES = 60.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
-NEAR_ECHO_M = 1.0  # prior: how much longer the path by a floor or a ceiling is
+HIDDEN_ECHOES = 1000.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
+NEAR_ECHO_M = 5.0  # prior: the excess length over which a room's strong echoes spread
+COMMON_MULTIPATH = 4.0  # fitted, on measured Wi-Fi: variance that weak near-field links share
 MULTIPATH_DEGREES = 5.0  # prior: of the Student-t for links among echoes
 
 # The search, before any scale is learnt: errors that are usual in a lab
@@ -75,6 +77,7 @@ DISTINCT = 25.0  # rate: chi-squared from which another mode is another solution
 SURE_OF_SIGNAL = 5.0  # policy: nats against pure noise that "ok" needs
 OPEN_SHARE, OPEN_ROTATION_RAD = 1 / 8, 0.3  # policy: spreads from which a quantity is open
 GROSS_SURVEY_M, GROSS_DELAY_M, GROSS_PHASE_RAD = 0.02, 0.15, 0.35  # policy: "poor_fit" beyond
+LEAST_RICE_FACTOR = 0.2  # policy: under it, the strongest path is as often an echo as not
 FALSE_ALARMS = 1e-4  # rate: of each test that names a cause
 
 # Carrier phase

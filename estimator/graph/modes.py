@@ -10,8 +10,8 @@ from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.factors import select
 from hwsync.estimator.graph.solver import Problem, Solution
 
-# What else a mode gains, given its states and the numbers of the factors that it uses.
-Gain = Callable[[States, np.ndarray], float]
+# What else one mode of a solution gains, given the numbers of the solution's factors.
+Gain = Callable[[Solution, int, np.ndarray], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ def _compared(
         kept.append(mode)
     if len(kept) == 1:
         return kept[0], []
-    gains = np.array([gain(states[mode], factors[solution.used[mode]]) for mode in kept])
+    gains = np.array([gain(solution, mode, factors) for mode in kept])
     totals = masses[kept] + gains
     first = int(totals.argmax())
     best, peaks = kept[first], np.where(solution.used, solution.at.peaks, -1)

@@ -31,7 +31,8 @@ from hwsync.estimator.resampling import Weights, systematic_resample
 
 _NO_TETHERS = np.zeros((0, 13))
 _PULLS, _STEPS, _KERNEL_STEPS = 4, 8, 3
-_NARROW = 0.5  # a mode is narrow if its variance, summed over the axes, is this share of a kernel's
+_NARROW = 0.8  # a mode is narrow if a kernel times it has this share of the kernel's variance
+_UNBOUND = np.r_[np.full(6, 0.9), 0.0]  # of a kernel's precision, which a narrow mode does not need
 _PER_NARROW_MODE = 3  # particles; their weights hardly differ
 
 
@@ -135,7 +136,8 @@ class Propagation:
             total = tuning.PARTICLES * detail**5 * min(1.0, 3 * shares.max())
             counts = counts + np.rint(total * shares / shares.sum()).astype(int)
         source = np.repeat(np.arange(len(counts)), counts)
-        covariances = np.linalg.inv(information)
+        unbound = np.diag(node.kernel_precision * node.free * _UNBOUND)
+        covariances = np.linalg.inv(information - narrow[:, None, None] * unbound)
         spreads = covariances + np.diag(1 / node.kernel_precision)
         roots = np.linalg.cholesky(spreads)
         noise = rng.standard_normal((len(source), DIMENSIONS, 1)) * node.free[:, None]
@@ -167,6 +169,7 @@ class Propagation:
         first = counts.cumsum() - counts
         log_weights[first[narrow]] = np.logaddexp.reduceat(log_weights, first)[narrow]
         states.values[first[narrow]] = seeds.values[narrow]
+        parts[first[narrow]] -= unbound
         broad[first[narrow]] = True
         kept = np.flatnonzero(broad & (log_weights > log_weights.max() - tuning.KEPT_GAP))
         kept = kept[np.argsort(-log_weights[kept])]
@@ -210,8 +213,9 @@ class Propagation:
             log_masses += self._log_bounds(aperture, seeds, covariances)
             order = np.argsort(-log_masses)
             order = order[log_masses[order] > log_masses.max() - tuning.KEPT_GAP]
-            widths = covariances.diagonal(0, 1, 2) * node.kernel_precision
-            narrow = widths[:, :CLOCK] @ node.free[:CLOCK] < _NARROW
+            spread = np.sqrt(node.kernel_precision[:CLOCK]) * node.free[:CLOCK]
+            relative = covariances[:, :CLOCK, :CLOCK] * np.outer(spread, spread)
+            narrow = np.linalg.eigvalsh(relative)[:, -1] < _NARROW
             if second or not self.scene.free[aperture, 3:].any():
                 break
             # Mirror images and clock wraps share a position, so try the best ones again.

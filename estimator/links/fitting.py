@@ -89,6 +89,9 @@ def with_direct_path(
         earlier: The same pair in an earlier snapshot, whose echoes have moved with the direct path.
     """
     link, peaks = fitted.link, fitted.peaks
+    if near_field.is_weak(fitted):
+        fits = [fitted.best, *fitted.rivals]
+        return replace(fitted, best=fits.pop(peak or 0), rivals=tuple(fits))
     if (end := link.near_field_end) is not None:
         source_m = sight.distance_m * sight.directions[end]
         direct = near_field.fit_near(link, channel, source_m, features if link.timed else None)

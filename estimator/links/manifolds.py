@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
+from scipy.spatial import KDTree
 
 from hwsync.model.geometry import SPEED_OF_LIGHT
 
@@ -63,6 +64,12 @@ class ArrayManifold:
     def response(self, cosines: np.ndarray) -> np.ndarray:
         """Element factors at the carrier, shape (direction, element)."""
         return phasor(cosines @ self.slopes.T)
+
+    @cached_property
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each element's nearest other, and the phase (rad) that a wave gathers on the way there."""
+        distances_m, nearest = KDTree(self.elements_m).query(self.elements_m, 2)
+        return nearest[:, 1], self.wavenumber * distances_m[:, 1]
 
     @cached_property
     def grid(self) -> np.ndarray:

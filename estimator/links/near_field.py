@@ -1,6 +1,7 @@
 """Arrays so wide that no plane wave fits them: a search over the source's position instead."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,13 +10,14 @@ from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.links.detection import slopes_of, spectrum_peaks
 from hwsync.estimator.links.manifolds import manifold_of
-from hwsync.estimator.links.multipath import Slopes, fit_amplitudes
+from hwsync.estimator.links.multipath import PathFit, Slopes, fit_amplitudes
 from hwsync.estimator.links.observations import Observation
-from hwsync.estimator.links.peaks import CURVATURE, DIRECTIONS, FEATURES, Focused
+from hwsync.estimator.links.peaks import CURVATURE, DIRECTIONS, FEATURES, FittedLink, Focused
 from hwsync.estimator.links.wavefront import curvature_m, phasors
 
 _MOST_COLUMNS = 6  # of bins and peer elements, whose beams are added in power
 _STEP_RAD = 1.0  # RMS phase between neighbouring points of the search
+_RIPPLE = 60.0  # a path's SNR over all entries, up to which echoes shift it by much of its width
 _SHORTLIST, _ZOOMS = 150, 3
 
 
@@ -43,12 +45,16 @@ def search(
         places_m = _Beamformer(group, frames).maxima(low, high, rng)
         for link, (position_m, rotation) in zip(group, frames, strict=True):
             sources_m = (places_m - position_m) @ rotation - link.arrays[_end(link)].centre_m
-            found[link] = distinct([_fit_at(link, source_m) for source_m in sources_m])
+            # A weak link's own maximum is mostly echoes, so it stays at the maxima of the sum.
+            fits = [_fit_at(link, source_m) for source_m in sources_m]
+            if not all(_is_ripple(each.fit) for each in fits):
+                fits = distinct([replace(each, fit=each.fit.optimised(3, 0.05)) for each in fits])
+            found[link] = fits
     return found
 
 
 def fit_near(
-    link: Observation, channel: np.ndarray, source_m: np.ndarray, start: np.ndarray | None = None
+    link: Observation, channel: np.ndarray, source_m: np.ndarray, start: np.ndarray | None = None, steps: int = 3
 ) -> Focused:
     """One path in a channel that `LineOfSight.focus` has made plane for a source at `source_m`.
 
@@ -75,7 +81,7 @@ def fit_near(
     fit = fit_amplitudes(channel, link.measured, slopes, parameters[None])
     origin = np.zeros(FEATURES)
     origin[DIRECTIONS[end]], origin[CURVATURE] = direction, 1 / distance_m
-    return Focused(fit.optimised(3, 0.05), origin)
+    return Focused(fit.optimised(steps, 0.05), origin)
 
 
 def slopes_near(link: Observation, source_m: np.ndarray) -> Slopes:
@@ -88,6 +94,25 @@ def slopes_near(link: Observation, source_m: np.ndarray) -> Slopes:
     own = np.ascontiguousarray(own - own.mean(axis=0))
     bins, rx, tx = slopes_of(link)
     return (bins, rx, own) if _end(link) else (bins, own, tx)
+
+
+def is_weak(fitted: FittedLink) -> bool:
+    """Whether a near-field link's best path is one of many ripples, which no Gaussian describes."""
+    return fitted.link.near_field_end is not None and _is_ripple(fitted.fit)
+
+
+def log_prior_of_amplitudes(log_ratios: np.ndarray) -> float:
+    """That the weak direct paths of one source are about equally strong against their residuals.
+
+    A reflection that some of the arrays see strongly is thus less likely than a path that all see.
+    """
+    amplitudes = np.sqrt(np.maximum(log_ratios + 3, 0))
+    scatter = np.sum((amplitudes - amplitudes.mean()) ** 2)
+    return float(-scatter / (1 + 2 * (tuning.AMPLITUDE_SPREAD * amplitudes.mean()) ** 2))
+
+
+def _is_ripple(fit: PathFit) -> bool:
+    return bool(abs(fit.amplitudes[0]) ** 2 < min(_RIPPLE / fit.entries, 1) * fit.noise)
 
 
 def distinct(fits: list[Focused], first: Focused | None = None) -> list[Focused]:
@@ -121,7 +146,7 @@ def _fit_at(link: Observation, source_m: np.ndarray) -> Focused:
         np.broadcast_to(each if end else each[:, None], shape).copy() for each in (phases, excess_m)
     )
     focused = link.channel * phasors(phases, band.wavenumbers - band.carrier, excess_m)
-    return fit_near(link, focused, source_m)
+    return fit_near(link, focused, source_m, steps=0)
 
 
 class _Beamformer:

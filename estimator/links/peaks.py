@@ -104,9 +104,16 @@ class FittedLink:
     def thermal_noise(self) -> float:
         """The part of the residual that the next snapshot will not repeat."""
         noise = self.fit.noise
+        if not self.reciprocity and (share := _oversampled(self.link)[0]):
+            return min(noise, max(1 - share, noise / 10))
         if self.reciprocity and self.reciprocity.noise < noise * (1 - 4 / self.fit.entries**0.5):
             return max(self.reciprocity.noise, tuning.LEAST_NOISE)
         return noise
+
+    @property
+    def dense_multipath(self) -> float:
+        """The power of the signal that no fitted path explains."""
+        return self.fit.noise - self.thermal_noise
 
     @cached_property
     def peaks(self) -> Peaks:
@@ -173,6 +180,7 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
 
     strongest = int(which[power[: len(which)].argmax()])
     noise, degrees = _local_noise(link, fit, strongest), 2 * fit.degrees_of_freedom
+    noise += fitted.dense_multipath * (_oversampled(link)[1] - 1)
     if link.stated_noise == link.stated_noise and degrees < 40:
         noise, degrees = (degrees * noise + 40 * link.stated_noise) / (degrees + 40), degrees + 40
     levels = np.array([noise] * len(which) + [noise * r.fit.noise / fit.noise for r in rivals])
@@ -183,16 +191,20 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         _small_sample_factor(size, round(degrees)) * (snr + 1) / np.maximum(snr - 1 - size / 2, 0.5)
     )
     covariances = covariances * (excess * levels)[:, None, None]
+    among_echoes = fitted.has_echoes or fitted.dense_multipath > fitted.thermal_noise
     thermal_share = min(fitted.thermal_noise / noise, 1.0)
-    lasting = covariances * (1 - thermal_share + tuning.UNRESOLVED_SHARE * fitted.has_echoes)
+    lasting = covariances * (1 - thermal_share + tuning.UNRESOLVED_SHARE * among_echoes)
     if fitted.has_echoes:
         # An echo at the offset d within the main lobe shifts a path by its amplitude times d, and
         # shows only in d^2. Those that noise hides so add a multiple of the bound, and their number
         # falls with the cells that the arrays and the band resolve.
-        cells = math.sqrt(fit.channel[0].size) * (1 + link.band.spread_rad * tuning.NEAR_ECHO_M)
+        cells = fit.channel[0].size ** 0.75 * (1 + link.band.spread_rad * tuning.NEAR_ECHO_M)
         bounds = 1 / (2 * np.maximum(snr, 1)[:, None] * fit.spreads**2)
         lasting += tuning.HIDDEN_ECHOES / cells * bounds[:, None] * np.eye(size)
-    if link.near_field_end is None:
+    if link.near_field_end is not None:
+        # Neighbouring arrays see the same reflectors, so their errors do not average.
+        lasting += covariances * tuning.COMMON_MULTIPATH * fitted.dense_multipath / fit.noise
+    else:
         lasting += np.diag(_response_variances(fit, strongest, noise))
 
     rows = measured_rows(link)
@@ -200,9 +212,9 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     log_prior = _log_prior(link, means[:, DELAY], covariances, power, len(which))
     _place_delays(fitted, means)
     kept = slice(int(link.band.spread_rad > 0 and not link.timed), None)
-    blocked = tuning.BLOCKED_ALONE + tuning.BLOCKED_AMONG_ECHOES * (
-        1 - power[: len(which)].max() / (np.vdot(fit.amplitudes, fit.amplitudes).real + 1e-300)
-    )
+    signal = np.vdot(fit.amplitudes, fit.amplitudes).real + fitted.dense_multipath + 1e-300
+    others = 1 - power[: len(which)].max() / signal
+    blocked = tuning.BLOCKED_ALONE + tuning.BLOCKED_AMONG_ECHOES * others
     # Where no peak stands out from the noise, the direct path may as well be under it.
     hidden = 0.5 / (1 + math.exp(min(log_ratio.max() - math.log(4.0**size * fit.entries), 50)))
     return Peaks(
@@ -214,7 +226,7 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         log_ratio,
         log_prior,
         math.log(blocked + hidden),
-        min(degrees, tuning.MULTIPATH_DEGREES) if fitted.has_echoes else degrees,
+        min(degrees, tuning.MULTIPATH_DEGREES) if among_echoes else degrees,
         noise,
     )
 
@@ -250,6 +262,21 @@ def _log_prior(
         real = 1 / (1 + (tuning.PRECURSOR_SHARE * power[:, None] / power) ** tuning.DIRECT_POWER_LAW)
         prior[:count] *= (1 - np.maximum(later, 0) * real).prod(axis=1)
     return np.log(prior / prior.sum() + 1e-30)
+
+
+def _oversampled(link: Observation) -> tuple[float, float]:
+    """The share of signal in a wide array's channel, and by how much the array oversamples it.
+
+    Waves from any direction correlate as sin(k d) / (k d) between elements, and noise does not.
+    """
+    if (end := link.near_field_end) is None:
+        return 0.0, 1.0
+    nearest, apart_rad = link.arrays[end].neighbours
+    if (expected := np.sinc(apart_rad / np.pi).mean()) < 4 / link.entries**0.5:
+        return 0.0, 1.0
+    seen = np.vdot(link.channel.take(nearest, axis=1 + end), link.channel).real / link.entries
+    share = min(seen / expected, 1.0) if seen > 2 / link.entries**0.5 else 0.0
+    return share, max(np.pi / float(np.median(apart_rad)), 1.0)
 
 
 def _local_noise(link: Observation, fit: PathFit, path: int) -> float:
