@@ -17,7 +17,17 @@ _BEAM = 16  # joint choices that are carried besides
 
 def joint_modes(graph: Propagation) -> States:
     """States of shape (mode, aperture), the likeliest first."""
-    scene, beliefs = graph.scene, graph.beliefs
+    modes, first = _decoded(graph, graph.beliefs), graph.sweeps[0]
+    if not graph.loopy or graph.scene.unknown.sum() > tuning.WHOLE_GRAPH:
+        return modes
+    if all(belief.narrow[0] for belief in first.values()):
+        return modes
+    # Round a loop, rings settle on one of their crossings. The first sweep still has them all.
+    return States(np.concatenate([modes.values, _decoded(graph, first).values]))
+
+
+def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
+    scene = graph.scene
     whole = scene.unknown.sum() <= tuning.WHOLE_GRAPH
     choices, scores = np.zeros((1, len(scene.names)), np.int8), np.zeros(1)
     to_come = np.array([len(peers) for peers in graph.factors_between])
@@ -31,7 +41,7 @@ def joint_modes(graph: Propagation) -> States:
         table = scores[:, None] + belief.log_bounds + 0.1 * belief.log_weights
         for peer in peers:
             if done[peer]:
-                table = table + _compatibility(graph, peer, aperture)[choices[:, peer]]
+                table = table + _compatibility(graph, beliefs, peer, aperture)[choices[:, peer]]
         order = np.argsort(-table, axis=None)
         order = order[table.flat[order] > table.max() - tuning.KEPT_GAP]
         rows, kernels = np.divmod(order, table.shape[1])
@@ -73,11 +83,11 @@ def _representatives(keys: np.ndarray) -> np.ndarray:
     return np.unique(first // keys.shape[1])
 
 
-def _compatibility(graph: Propagation, first: int, second: int) -> np.ndarray:
+def _compatibility(graph: Propagation, beliefs: dict[int, Belief], first: int, second: int) -> np.ndarray:
     """The log of all factors between two apertures, shape (first's kernel, second's kernel)."""
     total = np.zeros((1, 1))
     for factor, end in graph.factors_between[first][second]:
-        rx, tx = (graph.beliefs[each] for each in (first, second)[:: 1 - 2 * end])
+        rx, tx = (beliefs[each] for each in (first, second)[:: 1 - 2 * end])
         table = compatibility(
             graph.factors.tables,
             factor,

@@ -99,6 +99,11 @@ class Propagation:
         edges = len({frozenset(pair) for pair in factors.ends[unknown].tolist()})
         self._tempering = min(1.0, (scene.unknown.sum() - 1) / max(edges, 1)) if edges else 1.0
 
+    @property
+    def loopy(self) -> bool:
+        """Whether the links between unknown apertures outnumber those of a tree."""
+        return self._tempering < 1
+
     def run(self) -> "Propagation":
         """Pass messages until the beliefs settle."""
         stale = self._first_sweep()

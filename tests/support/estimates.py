@@ -22,9 +22,9 @@ def snapshot_of(channels, frequencies_hz=eq.FREQUENCIES_HZ, **link_fields):
     return Snapshot(frequencies_hz, tuple(links))
 
 
-def estimate(nodes, channels, frequencies_hz=eq.FREQUENCIES_HZ, seed=0, **options):
-    snapshot = snapshot_of(channels, frequencies_hz)
-    return estimate_snapshot(setup_of(nodes, **options), snapshot, np.random.default_rng(seed))
+def estimate(nodes, channels, frequencies_hz=eq.FREQUENCIES_HZ, seed=0, beliefs=False, **options):
+    snapshot, rng = snapshot_of(channels, frequencies_hz), np.random.default_rng(seed)
+    return estimate_snapshot(setup_of(nodes, **options), snapshot, rng, beliefs)
 
 
 def bound(nodes, snr_db=10.0, pairs=None, frequencies_hz=eq.FREQUENCIES_HZ, **options):
