@@ -240,7 +240,7 @@ class Inference:
                         starts and starts[number],
                     )
                     peaks[number] = None if peaks[number] is None else 0
-                fitted[number] = fitting.deepened(each) if deep else each
+                fitted[number] = fitting.deepened(each, hardware.elements.unexplained) if deep else each
             starts = None
             direct = [n for n, peak in enumerate(peaks) if peak is not None]
             if deep and not stale and not any(fitted[n].has_echoes for n in direct):

@@ -9,7 +9,7 @@ from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, POSITION, QUANTITIES, ROTATION, TO_SECONDS, States
 from hwsync.model.results import Alternative, ApertureEstimate, Status
 
-_UNINFORMED = 0.35  # of the prior's variance: from here on, the data have said next to nothing
+_UNINFORMED = 0.6  # of the prior's variance: from here on, the data have said next to nothing
 _LEAST_CLOCK_LIMIT_M = 0.05
 
 
@@ -27,7 +27,7 @@ class Marginal:
         """A coordinate is open when its spread is a good part of the scene, or all of its prior."""
         variances, prior = covariance.diagonal(), scene.prior_variance[aperture]
         limit_m = tuning.OPEN_SHARE * scene.size_m[aperture]
-        vague = variances > np.maximum(_UNINFORMED * prior, (limit_m / 12) ** 2)
+        vague = variances > np.maximum(_UNINFORMED * prior, (limit_m / 16) ** 2)
         is_open = np.empty(len(variances), dtype=bool)
         is_open[ROTATION] = variances[ROTATION].sum() > tuning.OPEN_ROTATION_RAD**2
         quarter_m = np.sqrt(12 * prior[CLOCK]) / 4

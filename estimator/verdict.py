@@ -46,7 +46,8 @@ class Verdict:
         self.signal = np.array([stands_out(each) for each in links], dtype=bool)
         self.normal, self.covariances = solution.normals[0], solution.covariances()
         self._log_odds = self._log_odds_of_signal()
-        self.silent = self.scene.unknown & (self._log_odds < 0)
+        lone = np.array([len(numbers) == 1 for numbers in self._links_of])
+        self.silent = self.scene.unknown & (self._log_odds < tuning.NO_SIGNAL * lone)
         self._doubts = posterior.residuals.survey_doubts(posterior.scales)
         unknown = np.flatnonzero(self.scene.unknown & ~self.silent).tolist()
         self._faults = {n: fault for n in unknown if (fault := self._fault(n))}

@@ -39,9 +39,10 @@ BLOCKED_ALONE, BLOCKED_AMONG_ECHOES = 1e-3, 0.1  # prior: that a link's direct p
 DIRECT_POWER_LAW = 1.5  # prior: a path is the direct one in proportion to this power of its power
 AMPLITUDE_SPREAD = 0.15  # fitted, on measured Wi-Fi: of one source's weak near-field direct paths
 PRECURSOR_SHARE = 1e-3  # prior: power, relative to a path, of a fitting artefact ahead of it
-UNRESOLVED_SHARE = 0.5  # fitted: variance from echoes that were not fitted, over that from the residual
-HIDDEN_ECHOES = 1000.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
-NEAR_ECHO_M = 5.0  # prior: the excess length over which a room's strong echoes spread
+UNRESOLVED_SHARE = 0.25  # fitted: variance from echoes that were not fitted, over that from the residual
+HIDDEN_ECHOES = 400.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
+CROWDED_SHARE = 4.0  # fitted: the same in addition, where the band resolves no echo
+NEAR_ECHO_M = 2.5  # prior: the excess length over which a room's strong echoes spread
 COMMON_MULTIPATH = 4.0  # fitted, on measured Wi-Fi: variance that weak near-field links share
 MULTIPATH_DEGREES = 5.0  # prior: of the Student-t for links among echoes
 
@@ -72,10 +73,11 @@ IDEAL_ODDS = 5.0  # prior: in favour of no error at all, beyond the causes being
 PLAINLY_CLEAN = 0.1  # budget: tail probability of the residual above which all scales are zero
 
 # Statuses
-RIVAL_GAP = 6.0  # policy: nats within which another mode makes an estimate ambiguous
+RIVAL_GAP = 4.5  # rate: nats within which another mode makes an estimate ambiguous; odds of 1 to 90
 DISTINCT = 25.0  # rate: chi-squared from which another mode is another solution; 0.1% in 7
-SURE_OF_SIGNAL = 5.0  # policy: nats against pure noise that "ok" needs
-OPEN_SHARE, OPEN_ROTATION_RAD = 1 / 8, 0.3  # policy: spreads from which a quantity is open
+NO_SIGNAL = -4.0  # prior: nats against pure noise down to which a lone link's best peak is given
+SURE_OF_SIGNAL = 2.0  # policy: the same that "ok" needs
+OPEN_SHARE, OPEN_ROTATION_RAD = 1 / 6, 0.4  # policy: spreads from which a quantity is open
 GROSS_SURVEY_M, GROSS_DELAY_M, GROSS_PHASE_RAD = 0.02, 0.15, 0.35  # policy: "poor_fit" beyond
 LEAST_RICE_FACTOR = 0.2  # policy: under it, the strongest path is as often an echo as not
 FALSE_ALARMS = 1e-4  # rate: of each test that names a cause

@@ -12,7 +12,7 @@ graph as a few nuisance variables for each aperture.
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, FittedLink
 
 KINDS = ("gain", "phase", "delay", "coupling", "s-parameters")
 _PHASE, _DELAY, _COUPLING = 1, 2, 3
+_LEFT_OVER = np.array([0.05, 0.05, 0.05, 1.0])  # coupling is only a rough model of real antennas
 _ROUNDS, _MOST_COUPLINGS = 4, 12
 
 # An aperture, the chains that are in use (0 receiving, 1 sending, 2 both) and its live elements.
@@ -72,6 +73,12 @@ class Elements:
     def coupled(self) -> bool:
         """Whether any array's elements couple, as real ones do."""
         return any(each.scales[_COUPLING:].any() for each in self.responses.values())
+
+    @cached_property
+    def unexplained(self) -> float:
+        """About what share of a direct path's power the corrections leave scattered."""
+        powers = [each.scales[: _COUPLING + 1] ** 2 @ _LEFT_OVER for each in self.responses.values()]
+        return float(np.mean(powers)) if powers else 0.0
 
     def phase_rad(self, apertures: int) -> np.ndarray:
         """The RMS phase error of each aperture's elements."""

@@ -102,7 +102,12 @@ class Factors:
         clutter = ((rows * anywhere[:, None]) @ rows.swapaxes(1, 2))[factor_of]
         log_width = np.linalg.slogdet(covariances)[1] / 2
         against_echo = log_priors + np.linalg.slogdet(covariances + clutter)[1] / 2 - log_width
-        log_masses = log_width - np.logaddexp(-log_ratios, -against_echo)
+        heights = -np.logaddexp(-log_ratios, -against_echo)
+        for factor, fitted in enumerate(links):
+            if counts[factor] > 1 and not fitted.has_echoes:  # rivals for one path keep their odds
+                own = slice(last[factor] - counts[factor], last[factor])
+                heights[own] = log_ratios[own] - (log_ratios[own] - heights[own]).max()
+        log_masses = log_width + heights
         ends = np.array([each.link.ends for each in links], np.int64).reshape(-1, 2)
         layout = Tables(
             ends[link_of],

@@ -24,6 +24,7 @@ from hwsync.estimator.graph import errors
 from hwsync.estimator.graph.factors import Factors, select
 from hwsync.estimator.graph.geometry import RESIDUAL, cholesky
 from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
+from hwsync.estimator.links.fitting import stands_out
 from hwsync.estimator.links.near_field import is_weak
 
 _LEVELS = np.r_[0.0, 2.0 ** np.arange(-6, 7.1, 0.5)]  # times a cause's usual scale
@@ -50,7 +51,7 @@ class Residuals:
 
     def __init__(self, scene: Scene, factors: Factors, solution: Solution, known: Nuisance) -> None:
         self._scene, self._factors, self._solution = scene, factors, solution
-        weak = np.array([is_weak(factors.links[number]) for number in factors.link_of], dtype=bool)
+        weak = np.array([is_weak(k) or not stands_out(k) for k in map(factors.links.__getitem__, factors.link_of)], dtype=bool)
         self.chosen = _learning_factors(scene, factors, solution.used[0] & ~weak)
         self.peaks = solution.at.peaks[0, self.chosen]
         self._known = known.select(self.chosen)

@@ -13,6 +13,7 @@ from hwsync.estimator.links.observations import Observation
 
 _GRID_LOSS = 0.75  # of a peak's power, typically, at the nearest point of the grid
 _VISIBLE = 1.3  # squared cosines up to which a rough peak may be a real direction
+_FEIGNED_OVERLAP = 0.25
 _ROWS = 40  # of delay and first beam, the strongest, that get a second beam
 _MAIN_LOBE_RAD = 2.0  # RMS phase from a peak to a uniform array's first null, and a little more
 
@@ -93,12 +94,14 @@ def strongest_paths(link: Observation) -> tuple[PathFit, list[PathFit]]:
     return best, [fit for fit in others if fit.energy < limit]
 
 
-def with_echoes(link: Observation, fit: PathFit, most: int, faintest: float) -> PathFit:
+def with_echoes(link: Observation, fit: PathFit, most: int, faintest: float, response: float = 0.0) -> PathFit:
     """The fit with every further path that stands out from its residual. The first path stays.
 
     Args:
         most: How many paths there may be.
         faintest: The least power of a path, as a share of the channel's.
+        response: The same for a path that an error of the arrays' response to the first path could
+            feign. Such an error lies along one axis, so it shares that path's other two factors.
     """
     size = fit.paths.shape[1]
     most = min(most, int(2 * link.entries * tuning.MOST_PARAMETERS_SHARE / size))
@@ -107,7 +110,15 @@ def with_echoes(link: Observation, fit: PathFit, most: int, faintest: float) -> 
         if len(fit) >= most or fit.energy < faintest * link.entries:
             break
         count = min(len(fit) + 1, most - len(fit), 8)
-        places, power = spectrum_peaks(link, fit.residual, count)
+        places, power = spectrum_peaks(link, fit.residual, count + 4 * (response > 0))
+        if response:
+            vectors = steering(fit.slopes, np.concatenate([fit.parameters[:1], places]))
+            overlaps = np.sort([np.abs(v[1:, 0] @ v[0, 0].conj()) / v.shape[2] for v in vectors], 0)
+            feigned = response * link.entries * abs(fit.amplitudes[0]) ** 2
+            real = (overlaps[1] * overlaps[2] < _FEIGNED_OVERLAP) | (power > feigned)
+            if not real.any():
+                break
+            places, power = places[real][:count], power[real][:count]
         # A likelihood ratio with the noise level unknown, so it holds for few entries too.
         level = threshold - tuning.ECHOES_BEGET * (len(fit) > 1)
         least = -math.expm1(-level / max(fit.degrees_of_freedom - size / 2, 0.5)) * fit.energy

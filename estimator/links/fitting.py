@@ -133,12 +133,12 @@ def with_direct_path(
     return replace(fitted, best=Focused(fit), rivals=tuple(rivals))
 
 
-def deepened(fitted: FittedLink) -> FittedLink:
-    """With every echo that stands out."""
+def deepened(fitted: FittedLink, response: float) -> FittedLink:
+    """With every echo that stands out, from the noise and from the `response` of `with_echoes`."""
     link, fit = fitted.link, fitted.fit
     if link.near_field_end is not None:
         return fitted
-    deep = with_echoes(link, fit, tuning.MOST_PATHS, tuning.FAINTEST_ECHO)
+    deep = with_echoes(link, fit, tuning.MOST_PATHS, tuning.FAINTEST_ECHO, response)
     return fitted if deep is fit else replace(fitted, best=Focused(deep))
 
 

@@ -185,7 +185,7 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         noise, degrees = (degrees * noise + 40 * link.stated_noise) / (degrees + 40), degrees + 40
     levels = np.array([noise] * len(which) + [noise * r.fit.noise / fit.noise for r in rivals])
     snr = fit.entries * power / levels
-    log_ratio = degrees / 2 * np.log1p(2 * snr / degrees) - np.log1p(snr) - 1
+    log_ratio = (degrees + size + 2) / 2 * np.log1p(2 * snr / degrees) - np.log1p(snr) - 1
     # A fitted amplitude holds the noise of 1 + n/2 complex parameters, and is itself uncertain.
     excess = (
         _small_sample_factor(size, round(degrees)) * (snr + 1) / np.maximum(snr - 1 - size / 2, 0.5)
@@ -195,12 +195,13 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     thermal_share = min(fitted.thermal_noise / noise, 1.0)
     lasting = covariances * (1 - thermal_share + tuning.UNRESOLVED_SHARE * among_echoes)
     if fitted.has_echoes:
-        # An echo at the offset d within the main lobe shifts a path by its amplitude times d, and
-        # shows only in d^2. Those that noise hides so add a multiple of the bound, and their number
-        # falls with the cells that the arrays and the band resolve.
-        cells = fit.channel[0].size ** 0.75 * (1 + link.band.spread_rad * tuning.NEAR_ECHO_M)
-        bounds = 1 / (2 * np.maximum(snr, 1)[:, None] * fit.spreads**2)
-        lasting += tuning.HIDDEN_ECHOES / cells * bounds[:, None] * np.eye(size)
+        # Echoes that the band cannot part from a path crowd its main lobe, and the fit finds only
+        # some. One at the offset d shifts the path by its amplitude times d, and shows only in d^2.
+        # So those that noise hides add a multiple of the bound, and fewer the larger the arrays.
+        crowding = 1 / (1 + (link.band.spread_rad * tuning.NEAR_ECHO_M) ** 2)
+        bounds = np.eye(size) / (2 * np.maximum(snr, 1)[:, None, None] * fit.spreads**2)
+        hidden = tuning.HIDDEN_ECHOES / fit.channel[0].size ** 0.75
+        lasting += crowding * (tuning.CROWDED_SHARE * covariances + hidden * bounds)
     if link.near_field_end is not None:
         # Neighbouring arrays see the same reflectors, so their errors do not average.
         lasting += covariances * tuning.COMMON_MULTIPATH * fitted.dense_multipath / fit.noise
