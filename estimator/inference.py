@@ -14,7 +14,7 @@ import numpy as np
 
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.core.states import States
+from hwsync.estimator.core.states import ROTATION, States
 from hwsync.estimator.graph import errors
 from hwsync.estimator.graph.decoding import joint_modes
 from hwsync.estimator.graph.elements import Elements, learn_elements
@@ -25,7 +25,7 @@ from hwsync.estimator.graph.modes import Modes, ranked
 from hwsync.estimator.graph.propagation import Propagation
 from hwsync.estimator.graph.scales import Residuals
 from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
-from hwsync.estimator.links import fitting, near_field
+from hwsync.estimator.links import fitting
 from hwsync.estimator.links.observations import Observation, observe, paired
 from hwsync.estimator.links.passband import Passbands, learn_passbands
 from hwsync.estimator.links.peaks import FittedLink
@@ -137,7 +137,7 @@ class Inference:
     ) -> Posterior:
         """The mode nearest to `states`, starting from an earlier snapshot's echoes and hardware."""
         fitted = fitting.first_fits(self.scene, links, rng, echoes=False)
-        rough = self._rough(fitted, None)[1].solve(states[None])
+        rough = self._rough(fitted, None)[1].solve(states[None], steps=0)
         known = {
             frozenset(each.link.ends): each
             for each, used in zip(earlier.factors.links, earlier.used, strict=True)
@@ -177,17 +177,12 @@ class Inference:
     ) -> float:
         """What the exact wavefronts add to a mode's log probability, beyond the links' peaks."""
         total, states = 0.0, solution.states[mode]
-        weak: dict[int, list[float]] = {}
         for place, number in enumerate(factors[factors < len(fitted)].tolist()):
             each, used = fitted[number], solution.used[mode, place]
             if used and number in self._cross_terms:
                 gain = self._cross_terms[number].log_likelihood(LineOfSight.of(each.link, states))
                 total += np.logaddexp(gain, -_UNSURE_OF_CROSS_TERM)
-            elif near_field.is_weak(each):
-                peak = solution.at.peaks[mode, place] - solution.problem.tables.peaks[place, 0]
-                source = each.link.tx if each.link.near_field_end == 0 else each.link.rx
-                weak.setdefault(source, []).append(each.peaks.log_ratio[peak])
-        return float(total + sum(map(near_field.log_prior_of_amplitudes, map(np.array, weak.values()))))
+        return float(total)
 
     def _direct_peaks(self, fitted: list[FittedLink], solution: Solution) -> list[int | None]:
         """Which of each link's peaks is its direct path, if any."""
@@ -215,12 +210,21 @@ class Inference:
         states, peaks = solution.states[0], self._direct_peaks(fitted, solution)
         sights = [LineOfSight.of(each.link, states) for each in fitted]
         at, fitted = solution.at, list(fitted)
-        features = at.features[0] + at.jacobians[0, ..., RESIDUAL] * solution.used[0, :, None]
+        at_peak = solution.used[0, : len(fitted)] & [not (starts and starts[n]) for n in range(len(fitted))]
+        features = at.features[0, : len(fitted)] + at.jacobians[0, : len(fitted), :, RESIDUAL] * at_peak[:, None]
         placed = self._placed(solution)
         crossed = [
             number not in self._cross_terms
             or self._cross_terms[number].log_likelihood(sight) > -_UNSURE_OF_CROSS_TERM
             for number, sight in enumerate(sights)
+        ]
+        # Where the roll about a link is open, its cross term is an error of the response.
+        turns = solution.covariances().diagonal(0, 1, 2)[:, ROTATION].sum(axis=1)
+        unmodelled = [
+            4 * np.var(sight.link.band.carrier * sight.cross_excess_m())
+            if hardware.wavefront.curved and turns[list(sight.link.ends)].max() > tuning.OPEN_ROTATION_RAD**2
+            else 0.0
+            for sight in sights
         ]
         stale, deep = True, known
         for _ in range(_MOST_ROUNDS):
@@ -240,7 +244,7 @@ class Inference:
                         starts and starts[number],
                     )
                     peaks[number] = None if peaks[number] is None else 0
-                fitted[number] = fitting.deepened(each, hardware.elements.unexplained) if deep else each
+                fitted[number] = fitting.deepened(each, hardware.elements.unexplained + unmodelled[number]) if deep else each
             starts = None
             direct = [n for n, peak in enumerate(peaks) if peak is not None]
             if deep and not stale and not any(fitted[n].has_echoes for n in direct):
@@ -299,6 +303,7 @@ class Inference:
             features, jacobians = start.at.features[0], start.at.jacobians[0]
             bare, stored = self.model.at(measured, features, jacobians)
             known = [stored, hardware.elements.nuisance(bare, features)]
+            known.append(errors.common_multipath(bare, start))
             if hardware.passbands.delay_m:
                 shape = errors.shape_of("aperture delay", scene, bare, features, jacobians)
                 known.append(shape.scaled(hardware.passbands.delay_m))

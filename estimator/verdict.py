@@ -325,6 +325,9 @@ class Verdict:
             and any(d.aperture in used | {aperture} for d in gross)
         ):
             return f"{self._describe(gross)} Survey the anchors again, or give position_std_m."
+        bent = max(posterior.scales.get(f"{c} direction", 0.0) for c in ("link", "aperture"))
+        if bent > tuning.GROSS_COSINE and not any(each.has_echoes and each.fit.spreads.prod() < 100 for each in links):
+            return f"Its links' directions disagree by about {np.degrees(bent):.0f} deg. {_CHECK}"
         delays_m = [
             posterior.scales.get(c, 0.0) / 2 for c in ("pair delay", "aperture delay", "jitter")
         ]

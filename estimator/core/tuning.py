@@ -21,8 +21,8 @@ PAIRING_LOG_LIKELIHOOD = 18.0  # rate: noise reaches it once in a million over 6
 NEAR_FIELD_RAD = 0.6  # RMS curvature phase at which a plane wave loses 1.5 dB
 NEAR_FIELD_UNTIMED_RAD = 0.07  # the same where curvature is the only measure of range; 4 deg
 LEAST_NOISE = 1e-11  # rounding, as a share of the channel's power
-FALSE_PATHS = 0.02  # rate: per search of pure noise
-ECHOES_BEGET = 5.0  # prior: nats in favour of a further echo where there is one
+FALSE_PATHS = 0.003  # rate: per search of pure noise
+ECHOES_BEGET = 6.0  # prior: nats in favour of a further echo where there is one
 PATH_KEPT_SNR = 5.0  # rate: a path that adds less is dropped; well under the detection threshold
 MOST_PARAMETERS_SHARE = 0.5  # budget: of a channel's real numbers
 PATH_PRIOR_RAD = 1.0  # prior: RMS phase by which a fitted path may be off; half a main lobe
@@ -43,7 +43,7 @@ UNRESOLVED_SHARE = 0.25  # fitted: variance from echoes that were not fitted, ov
 HIDDEN_ECHOES = 400.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
 CROWDED_SHARE = 4.0  # fitted: the same in addition, where the band resolves no echo
 NEAR_ECHO_M = 2.5  # prior: the excess length over which a room's strong echoes spread
-COMMON_MULTIPATH = 4.0  # fitted, on measured Wi-Fi: variance that weak near-field links share
+COMMON_MULTIPATH = 4.0  # fitted, on measured Wi-Fi: variance that near-field links share
 MULTIPATH_DEGREES = 5.0  # prior: of the Student-t for links among echoes
 
 # The search, before any scale is learnt: errors that are usual in a lab
@@ -80,6 +80,7 @@ SURE_OF_SIGNAL = 2.0  # policy: the same that "ok" needs
 OPEN_SHARE, OPEN_ROTATION_RAD = 1 / 6, 0.4  # policy: spreads from which a quantity is open
 GROSS_SURVEY_M, GROSS_DELAY_M, GROSS_PHASE_RAD = 0.02, 0.15, 0.35  # policy: "poor_fit" beyond
 LEAST_RICE_FACTOR = 0.2  # policy: under it, the strongest path is as often an echo as not
+GROSS_COSINE = 0.1  # policy: the same for directions
 FALSE_ALARMS = 1e-4  # rate: of each test that names a cause
 
 # Carrier phase

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import RESIDUAL
-from hwsync.estimator.graph.solver import Nuisance
+from hwsync.estimator.graph.solver import Nuisance, Solution
 from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, LAG
 
 
@@ -115,6 +116,28 @@ def shape_of(
     columns = np.where(present, owners[..., None] * terms + np.arange(terms), -1)
     blocks = (blocks * present[:, None]).reshape(count, FEATURES, -1)
     return Nuisance(blocks, columns.reshape(count, -1), owner_count * terms)
+
+
+def common_multipath(factors: Factors, solution: Solution) -> Nuisance:
+    """Wide arrays near each other see the same reflectors, which shift a source's apparent place.
+
+    No number of links averages that away, so it is a variable of the source.
+    """
+    blocks, columns = np.zeros((len(factors), FEATURES, 3)), np.full((len(factors), 3), -1)
+    sources: dict[int, list[int]] = {}
+    for number, fitted in enumerate(factors.links):
+        if (end := fitted.link.near_field_end) is not None and fitted.dense_multipath:
+            sources.setdefault(fitted.link.ends[1 - end], []).append(number)
+    for place, (source, numbers) in enumerate(sources.items()):
+        shares = [factors.links[n].dense_multipath / factors.links[n].fit.noise for n in numbers]
+        variances, axes = np.linalg.eigh(solution.covariances()[source, POSITION, POSITION])
+        root = axes * np.sqrt(np.maximum(variances, 0) * tuning.COMMON_MULTIPATH * np.mean(shares))
+        for number in numbers:
+            first = DIMENSIONS * (factors.ends[number, 1] == source)
+            blocks[number] = solution.at.jacobians[0, number, :, first : first + 3] @ root
+            columns[number] = 3 * place + np.arange(3)
+    slots = 3 * bool(sources)
+    return Nuisance(blocks[..., :slots], columns[:, :slots], 3 * len(sources))
 
 
 def with_errors(

@@ -100,7 +100,7 @@ def with_direct_path(
 
     source, path = peaks.sources[peak or 0]
     direct = _parameters(link, features)
-    if link.band.spread_rad and (peak is not None or not link.timed):
+    if link.band.spread_rad and ((peak is not None and not earlier) or not link.timed):
         direct[0] = source.parameters[path, 0]
     rivals = [
         each for each in (fitted.best, *fitted.rivals) if peak is None or each.fit is not source
@@ -126,7 +126,7 @@ def with_direct_path(
     faint = fit.entries * abs(fit.amplitudes[0]) ** 2 < tuning.PATH_KEPT_SNR * fit.noise
     if peak is None and len(echoes) and faint:
         return fitted
-    fit = fit.optimised(tuning.STEPS_PER_ROUND, 0.02 if len(fit) == 1 else 0.3)
+    fit = fit.optimised(tuning.FINAL_STEPS if earlier else tuning.STEPS_PER_ROUND, 0.02 if len(fit) == 1 else 1.0)
     if peak is None:  # the new path may have run into a peak that was known
         apart = [np.abs((r.fit.parameters[0] - fit.parameters[0]) * fit.spreads) for r in rivals]
         rivals = [r for r, offset in zip(rivals, apart, strict=True) if offset.max(initial=0) > 0.5]

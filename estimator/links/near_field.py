@@ -45,11 +45,13 @@ def search(
         places_m = _Beamformer(group, frames).maxima(low, high, rng)
         for link, (position_m, rotation) in zip(group, frames, strict=True):
             sources_m = (places_m - position_m) @ rotation - link.arrays[_end(link)].centre_m
-            # A weak link's own maximum is mostly echoes, so it stays at the maxima of the sum.
-            fits = [_fit_at(link, source_m) for source_m in sources_m]
-            if not all(_is_ripple(each.fit) for each in fits):
-                fits = distinct([replace(each, fit=each.fit.optimised(3, 0.05)) for each in fits])
-            found[link] = fits
+            found[link] = [_fit_at(link, source_m) for source_m in sources_m]
+        # A weak link's own maxima are mostly echoes, so it stays at the maxima of the sum.
+        weak = [link for link in group if all(_is_ripple(each.fit) for each in found[link])]
+        weak = group if 2 * len(weak) > len(group) else []
+        found |= dict(zip(weak, _pooled([found[link] for link in weak]), strict=True))
+        for link in () if weak else group:
+            found[link] = distinct([replace(f, fit=f.fit.optimised(3, 0.05)) for f in found[link]])
     return found
 
 
@@ -98,17 +100,22 @@ def slopes_near(link: Observation, source_m: np.ndarray) -> Slopes:
 
 def is_weak(fitted: FittedLink) -> bool:
     """Whether a near-field link's best path is one of many ripples, which no Gaussian describes."""
-    return fitted.link.near_field_end is not None and _is_ripple(fitted.fit)
+    return fitted.best.pooled_snr is not None
 
 
-def log_prior_of_amplitudes(log_ratios: np.ndarray) -> float:
-    """That the weak direct paths of one source are about equally strong against their residuals.
+def _pooled(fits: list[list[Focused]]) -> list[list[Focused]]:
+    """Weak links' fits at the same places, the best first, each with its share of their evidence.
 
-    A reflection that some of the arrays see strongly is thus less likely than a path that all see.
+    One source's direct paths are about equally strong, with a Gaussian spread. So a reflection that
+    only some of the arrays see is less likely than a path that all of them see.
     """
-    amplitudes = np.sqrt(np.maximum(log_ratios + 3, 0))
-    scatter = np.sum((amplitudes - amplitudes.mean()) ** 2)
-    return float(-scatter / (1 + 2 * (tuning.AMPLITUDE_SPREAD * amplitudes.mean()) ** 2))
+    if not fits:
+        return []
+    snr = np.array([[f.fit.entries * abs(f.fit.amplitudes[0]) ** 2 / f.fit.noise for f in row] for row in fits])
+    amplitudes = np.sqrt(snr)
+    spread = tuning.AMPLITUDE_SPREAD * amplitudes.mean(axis=0)
+    pooled = snr.mean(axis=0) - amplitudes.var(axis=0) / (1 + 2 * spread**2)
+    return [[replace(row[n], pooled_snr=pooled[n]) for n in np.argsort(-pooled)] for row in fits]
 
 
 def _is_ripple(fit: PathFit) -> bool:

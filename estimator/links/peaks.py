@@ -51,6 +51,7 @@ class Focused:
 
     fit: PathFit
     origin: np.ndarray = field(default_factory=lambda: np.zeros(FEATURES))
+    pooled_snr: float | None = None  # of a weak link, from all links to the same source
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +186,10 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         noise, degrees = (degrees * noise + 40 * link.stated_noise) / (degrees + 40), degrees + 40
     levels = np.array([noise] * len(which) + [noise * r.fit.noise / fit.noise for r in rivals])
     snr = fit.entries * power / levels
-    log_ratio = (degrees + size + 2) / 2 * np.log1p(2 * snr / degrees) - np.log1p(snr) - 1
+    seen = snr
+    if fitted.best.pooled_snr is not None:
+        seen = np.array([each.pooled_snr for each in (fitted.best, *rivals)]) * fit.noise / noise
+    log_ratio = (degrees + size + 2) / 2 * np.log1p(2 * seen / degrees) - np.log1p(seen) - 1
     # A fitted amplitude holds the noise of 1 + n/2 complex parameters, and is itself uncertain.
     excess = (
         _small_sample_factor(size, round(degrees)) * (snr + 1) / np.maximum(snr - 1 - size / 2, 0.5)
@@ -202,10 +206,7 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         bounds = np.eye(size) / (2 * np.maximum(snr, 1)[:, None, None] * fit.spreads**2)
         hidden = tuning.HIDDEN_ECHOES / fit.channel[0].size ** 0.75
         lasting += crowding * (tuning.CROWDED_SHARE * covariances + hidden * bounds)
-    if link.near_field_end is not None:
-        # Neighbouring arrays see the same reflectors, so their errors do not average.
-        lasting += covariances * tuning.COMMON_MULTIPATH * fitted.dense_multipath / fit.noise
-    else:
+    if link.near_field_end is None:
         lasting += np.diag(_response_variances(fit, strongest, noise))
 
     rows = measured_rows(link)

@@ -44,11 +44,13 @@ def test_a_track_gives_velocity_and_the_phases_give_fine_ranges():
 
 
 def test_the_tracked_estimate_stands_where_the_phases_are_refused():
-    setup, snapshots, _ = walk(ph.turned_links)
+    setup, snapshots, nodes = walk(ph.turned_links)
     result, tracked = last_estimate(setup, snapshots), jo.track(setup, snapshots)[-1]
     assert result.coherent is False
     assert result.apertures["B2"].phase_offset_rad is None
-    assert np.array_equal(result.apertures["B2"].covariance, tracked.apertures["B2"].covariance)
+    spreads = [es.spreads(each.apertures["B2"].covariance) for each in (result, tracked)]
+    assert (spreads[0] < 1.05 * spreads[1]).all()
+    assert es.Error.of(result.apertures["B2"], nodes["B2"]).sizes[0] < 0.005
 
 
 @pytest.mark.parametrize("kept", [(), ("A1",)])

@@ -153,17 +153,17 @@ def test_it_rides_over_missing_links():
 
 
 def test_empty_snapshots_are_predicted_for_a_while_and_then_given_up():
-    snapshots, truths = series(83, pairs=lambda number: [] if 20 <= number < 80 else None)
+    snapshots, truths = series(143, pairs=lambda number: [] if 20 <= number < 140 else None)
     results = jo.track(SETUP, snapshots)
     score = jo.Score.of(results, truths)
     assert score.ok[:25].all()
-    assert score.ok[80:].all()
+    assert score.ok[140:].all()
     assert score.tails[score.ok].min() > 1e-5
     assert "rests on earlier ones" in results[20].notes[0]
     spreads = [es.spreads(result.apertures["B2"].covariance)[0] for result in results[19:25]]
     assert spreads == sorted(spreads)
-    assert statuses(results)[79] == "undetermined"
-    assert results[79].apertures["B2"].position_m is None
+    assert statuses(results)[139] == "undetermined"
+    assert results[139].apertures["B2"].position_m is None
 
 
 def test_a_prediction_is_withdrawn_when_the_one_link_left_contradicts_it():
