@@ -1,6 +1,6 @@
 """Particular SoapySDR devices, as their vendors' sources describe them.
 
-docs/radios.md names the source of each behaviour. Values that no source gives are marked.
+docs/architecture.md names the source of each behaviour. Values that no source gives are marked.
 """
 
 import math
