@@ -1,5 +1,6 @@
 """The accuracy that a planned layout allows."""
 
+import logging
 from collections.abc import Sequence
 from os import PathLike
 
@@ -10,12 +11,16 @@ from hwsync.api.progress import Progress, no_progress
 from hwsync.api.scenario import Scenario, checked_snr_db
 from hwsync.estimator.bounds import cramer_rao_bound
 from hwsync.model.errors import InputError
+from hwsync.model.plan_checks import outside_prior, too_few_bins
 from hwsync.model.planning import ApertureBound, Bound
 from hwsync.model.results import ApertureEstimate
 from hwsync.model.setup import Setup
 from hwsync.report.accuracy import uncertainty
 
 _MOST_LAYOUTS = 100_000
+_MANY_LINKS = 20_000  # a bound of so many takes several seconds
+
+_log = logging.getLogger(__name__)
 
 
 def bound(
@@ -43,10 +48,15 @@ def bound(
     count, found = layouts if drawn else 1, []
     for index in range(count):
         states = scenario.layout(generator_for(seed, index))
-        found.append(
-            cramer_rao_bound(
-                scenario.setup, states, scenario.frequencies_hz, snr_db, scenario.direct_pairs
+        pairs = scenario.line_of_sight_pairs(states)
+        if not index and len(pairs) > _MANY_LINKS:
+            _log.warning(
+                "The bound of %d links takes long. To link each aperture with its nearest few "
+                "only, set simulation.neighbours.",
+                len(pairs),
             )
+        found.append(
+            cramer_rao_bound(scenario.setup, states, scenario.frequencies_hz, snr_db, pairs)
         )
         progress(index + 1, count)
     apertures = {name: _summary([layout[name] for layout in found]) for name in found[0]}
@@ -58,6 +68,7 @@ def bound(
         )
     if scenario.simulation.room:
         notes.append("The bound leaves the room's reflections out; `hwsync evaluate` has them.")
+    notes += too_few_bins(scenario.whole) + outside_prior(scenario.whole)
     return Bound(apertures, snr_db, count, tuple(notes))
 
 

@@ -26,14 +26,14 @@ class Scenario:
     A survey with a standard deviation is drawn about its value.
 
     Attributes:
+        setup: Without the simulation, as an estimator may see it, and `whole`, with it.
         drawn: For each aperture with any, the keys whose values are drawn.
-        direct_pairs: The ordered pairs (rx, tx) that are not blocked.
     """
 
     def __init__(self, setup: Setup | str | PathLike[str]) -> None:
         self._source = "The setup" if isinstance(setup, Setup) else str(setup)
         setup = with_antenna_data(setup) if isinstance(setup, Setup) else load_setup(setup)
-        self._whole = setup
+        self.whole = setup
         self.simulation = setup.simulation or Simulation()
         self.setup = setup.model_copy(update={"simulation": None})
         self.frequencies_hz = setup.pilots.frequencies_hz(setup.carrier_hz)
@@ -52,8 +52,12 @@ class Scenario:
             )
         self.drawn = {name: keys for name in setup.apertures if (keys := self._unplanned(name))}
         self._blocked = {frozenset(pair) for pair in self.simulation.blocked}
-        self._pairs = list(itertools.permutations(setup.apertures, 2))
-        self.direct_pairs = [pair for pair in self._pairs if frozenset(pair) not in self._blocked]
+
+    @property
+    def direct_pairs(self) -> list[tuple[str, str]]:
+        """All ordered pairs (rx, tx) that are not blocked."""
+        pairs = itertools.permutations(self.setup.apertures, 2)
+        return [pair for pair in pairs if frozenset(pair) not in self._blocked]
 
     def layout(self, rng: np.random.Generator) -> dict[str, State]:
         """The true state of every aperture. A drawn "front" array faces as many peers as it can."""
@@ -68,6 +72,25 @@ class Scenario:
         self._require_apart(states)
         return states
 
+    def pairs(self, states: dict[str, State]) -> list[tuple[str, str]]:
+        """The links (rx, tx) of a layout: all, or those of `simulation.neighbours`."""
+        names, neighbours = list(self.setup.apertures), self.simulation.neighbours
+        if neighbours is None:
+            return list(itertools.permutations(names, 2))
+        places_m = np.array([states[name].position_m for name in names])
+        distances_m = np.linalg.norm(places_m[:, None] - places_m, axis=2)
+        np.fill_diagonal(distances_m, np.inf)
+        # Rounded, and with ties kept, so that a regular grid's links do not depend on the names.
+        distances_m = distances_m.round(6)
+        reach_m = np.sort(distances_m, axis=1)[:, min(neighbours, len(names) - 1) - 1]
+        linked = distances_m <= np.maximum.outer(reach_m, reach_m)
+        np.fill_diagonal(linked, False)
+        return [(names[rx], names[tx]) for rx, tx in np.argwhere(linked)]
+
+    def line_of_sight_pairs(self, states: dict[str, State]) -> list[tuple[str, str]]:
+        """Those of `pairs` that are not blocked."""
+        return [pair for pair in self.pairs(states) if frozenset(pair) not in self._blocked]
+
     def snapshot(
         self, states: dict[str, State], snr_db: float, rng: np.random.Generator
     ) -> Snapshot:
@@ -75,10 +98,10 @@ class Scenario:
 
         Each call builds the antennas anew, and the chains of apertures that are not calibrated.
         """
-        arrays = {name: build_array(self._whole, name, rng) for name in states}
+        arrays = {name: build_array(self.whole, name, rng) for name in states}
         chains = {name: self._chains(name, rng) for name in states}
         links = []
-        for rx, tx in self._pairs:
+        for rx, tx in self.pairs(states):
             ends = arrays[rx], states[rx], arrays[tx], states[tx]
             paths = Paths(*ends, self.simulation.room, frozenset((rx, tx)) in self._blocked)
             channel, coarse_delay_s = self._channel(rx, tx, states, paths)
@@ -91,13 +114,16 @@ class Scenario:
 
     def require_snapshot_fits(self) -> None:
         """Refuse, before anything is allocated, a setup whose channels pass the stated limits."""
-        count = self.setup.element_count
-        entries = [len(self.frequencies_hz) * count(rx) * count(tx) for rx, tx in self._pairs]
+        count = {name: self.setup.element_count(name) for name in self.setup.apertures}
+        # Drawn layouts differ little in their number of links, so one stands for all.
+        pairs = self.pairs(self.layout(np.random.default_rng(0)))
+        entries = [len(self.frequencies_hz) * count[rx] * count[tx] for rx, tx in pairs]
         too_large = max(entries, default=0) > limits.MAX_LINK_ENTRIES
         if too_large or 16 * sum(entries) > limits.MAX_SNAPSHOT_BYTES:
             raise InputError(
                 f"{self._source} needs {sum(entries):,} channel entries for each snapshot, which "
-                "is beyond the limits. Use fewer pilots.bins, elements or apertures."
+                "is beyond the limits. Use fewer pilots.bins, elements or apertures, or link "
+                "fewer pairs with simulation.neighbours."
             )
 
     def _channel(

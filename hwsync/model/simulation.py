@@ -89,12 +89,19 @@ class Impairments(Table):
 
 
 class Simulation(Table):
-    """The simulated world. `blocked` lists pairs of apertures with no direct path either way."""
+    """The simulated world.
+
+    Attributes:
+        blocked: Pairs of apertures with no direct path either way.
+        neighbours: For planning a sparse network: each aperture is linked, both ways, with this
+            many nearest ones. By default every pair is, as it always is between simulated radios.
+    """
 
     seed: NonNegativeInt = 0
     snr_db: float = Field(default=10.0, ge=-100, le=200)
     room: Room | None = None
     blocked: tuple[tuple[str, str], ...] = ()
+    neighbours: PositiveInt | None = None
     impairments: Impairments = Impairments()
     antenna: TrueAntenna | None = None
     walk: Walk | None = None
