@@ -1,6 +1,9 @@
 """The likelihood kernel's rate against this machine's sgemm, at equal thread counts.
 
-python -m benchmarks.kernel [--repeats N]
+python -m benchmarks.kernel [--runs N]
+
+The rate counts the float32 multiply-adds that the loop executes, at two flops each. Work that
+folding saves is not counted, nor are the phases, which are formed in float64.
 """
 
 import argparse
@@ -11,12 +14,14 @@ from collections.abc import Callable
 
 import numba
 import numpy as np
-from threadpoolctl import threadpool_limits
+from llvmlite import binding
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from hwsync.estimator.kernel.layout import Layout, layout_of
 from hwsync.estimator.kernel.plane_wave import PlaneWaveKernel
 from tests.support.equations import CARRIER_HZ, FREQUENCIES_HZ, grid
 
-FLOPS_PER_ENTRY = 8
+MULTIPLY_ADDS_PER_ANGLE = 19  # the sine and cosine in kernel/loop.py
 PARTICLES = 10_000
 SGEMM_SIZES = (512, 1024, 2048)
 
@@ -42,10 +47,18 @@ def sgemm_flops(repeats: int, rng: np.random.Generator) -> float:
     return max(rates)
 
 
+def executed_flops(layout: Layout, channel: np.ndarray) -> int:
+    """For one particle. A complex term takes two multiply-adds, or four with a complex factor."""
+    outer, middle, inner, _ = layout.arrange(channel.astype(np.complex64)).shape
+    by_outer, by_middle = (4 if is_complex else 2 for is_complex in layout.axes[:2, 3])
+    sums = outer * (by_outer + middle * (by_middle + 2 * inner))
+    return 2 * (sums + MULTIPLY_ADDS_PER_ANGLE * len(layout.slopes))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=100)
-    repeats = parser.parse_args().repeats
+    parser.add_argument("--runs", "--repeats", type=int, default=50)
+    repeats = parser.parse_args().runs
     rng = np.random.default_rng(0)
     scattered = rng.uniform(-0.05, 0.05, (16, 3))
     cases = {
@@ -59,13 +72,20 @@ def main() -> None:
     particles = (rng.uniform(0, 10, PARTICLES), *directions)
     few = [column[:50] for column in particles]
 
+    # A BLAS that does not know the processor may use narrower vectors than the kernel does.
+    blas = {f"{it['internal_api']} for {it.get('architecture')}" for it in threadpool_info()}
+    vectors = "AVX-512" if binding.get_host_cpu_features().get("avx512f") else "no AVX-512"
+    print(f"processor {binding.get_host_cpu_name()} with {vectors}; {', '.join(sorted(blas))}")
     for threads in sorted({1, os.cpu_count() or 1}):
         numba.config.NUMBA_NUM_THREADS = threads
         with threadpool_limits(threads):
             peak = sgemm_flops(repeats, rng)
         time.sleep(0.5)  # idle BLAS threads spin for a while
         print(f"{threads} thread(s): sgemm {peak / 1e9:.0f} Gflop/s")
-        print(f"  {'link':26}{'M particles/s':>14}{'of sgemm':>10}{'build':>9}{'50 particles':>14}")
+        print(
+            f"  {'link':26}{'M particles/s':>14}{'flops/entry':>13}{'Gflop/s':>9}{'of sgemm':>10}"
+            f"{'build':>9}{'50 particles':>14}"
+        )
         for name, (frequencies_hz, elements_m) in cases.items():
             shape = (len(frequencies_hz), len(elements_m), len(elements_m))
             channel = rng.standard_normal((*shape, 2)) @ [1, 1j]
@@ -74,8 +94,12 @@ def main() -> None:
             rate = PARTICLES / fastest_s(functools.partial(correlate, *particles), repeats)
             build_us = 1e6 * fastest_s(functools.partial(PlaneWaveKernel, *link), repeats)
             call_us = 1e6 * fastest_s(functools.partial(correlate, *few), repeats)
-            share = FLOPS_PER_ENTRY * channel.size * rate / peak
-            print(f"  {name:26}{rate / 1e6:14.2f}{share:10.0%}{build_us:6.0f} us{call_us:11.0f} us")
+            flops = executed_flops(layout_of(*link[1:]), channel)
+            print(
+                f"  {name:26}{rate / 1e6:14.2f}{flops / channel.size:13.1f}"
+                f"{flops * rate / 1e9:9.0f}{flops * rate / peak:10.0%}"
+                f"{build_us:6.0f} us{call_us:11.0f} us"
+            )
 
 
 if __name__ == "__main__":

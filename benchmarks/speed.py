@@ -1,47 +1,193 @@
-"""Time per snapshot of both methods against Algorithm 1 in plain NumPy, in the same run.
+"""Time for a snapshot: against a release, live, by stage, and against the paper's algorithm.
 
-python -m benchmarks.speed [--rounds N] [--threads N]
+git worktree add ../release 5a122c6
+python -m benchmarks.speed [PART ...] [--release ../release] [--runs N] [--seed N] [--threads N]
 
-Each round times the baseline once, the paper's method 3 times and the default 30 times, so that
-a change in the machine's load meets all three. Compilation is left out. With one thread the times
-are CPU times, which other load disturbs less.
+release   CPU time of a cold snapshot, which no track helps. Each checkout has a process of its own,
+          and the two take each snapshot in turn.
+live      Snapshots a second of `run` with tracking, on the setup of `hwsync demo --room`. Time in
+          the simulated radios and air is left out; calibration and writing the files count.
+stages    The default method's share of CPU time in each stage.
+baseline  The reference scenario by Algorithm 1 in plain NumPy, `--method paper` and the default.
+
+Compilation is left out everywhere.
 """
 
 import argparse
+import contextlib
 import os
-import statistics
+import pickle
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numba
+import numpy as np
 from threadpoolctl import threadpool_limits
 
+import hwsync
+from benchmarks.accuracy import DATA, SIMULATED, recorded
 from benchmarks.baseline import algorithm_1
 from benchmarks.reference import reference_case
+from benchmarks.stopwatch import stopwatch
+from hwsync.calibration.apply import Calibrator
+from hwsync.drivers.sim.medium import Medium
+from hwsync.drivers.sim.radio import SimRadio
 from hwsync.estimator import default
+from hwsync.estimator.inference import Inference
+from hwsync.estimator.links import fitting
 from hwsync.estimator.paper import estimate as paper
+from hwsync.estimator.tracking.tracker import Tracker
+from hwsync.estimator.verdict import Verdict
+from hwsync.recordings.writer import Writer
 
-METHODS = {
-    "baseline": (algorithm_1, 1),
-    "paper": (paper.estimate_snapshot, 3),
-    "default": (default.estimate_snapshot, 30),
+CASES = {"free space": "reference-spherical", "room": "room", "wifi_robot": "wifi_robot"}
+STAGES = {
+    "preparing the links": [(Inference, "observe")],
+    "finding each link's paths": [(fitting, "first_fits"), (Inference, "_look_at_cross_terms")],
+    "belief propagation": [(Inference, "_propagate")],
+    "fitting direct paths and echoes": [(Inference, "_first_look"), (Inference, "_focus")],
+    "learning the elements' errors": [(Inference, "_learn")],
+    "error scales and Gauss-Newton": [(Inference, "_finish")],
+    "verdict and report": [(Verdict, "__init__"), (default, "report")],
 }
+LIVE_STAGES = {
+    "simulator": [(SimRadio, name) for name in ("now", "arm", "fire", "collect", "stop")]
+    + [(Medium, "begin_round"), (Medium, "states")],
+    "calibration": [(Calibrator, "__call__")],
+    "estimation": [(Tracker, "update")],
+    "writing the files": [(Writer, "append")],
+}
+SETTLING = 4  # snapshots of `run` that open the radios, compile and start the tracks
+
+# It uses only what the release has too, and is sent nothing but plain data.
+WORKER = """
+import pathlib, pickle, sys, time
+import numpy as np
+from hwsync.estimator import default
+from hwsync.model.setup import Setup
+from hwsync.model.snapshot import Link, Snapshot
+assert pathlib.Path.cwd() in pathlib.Path(default.__file__).resolve().parents, default.__file__
+while sys.stdin.buffer.peek(1):
+    table, frequencies_hz, links = pickle.load(sys.stdin.buffer)
+    setup = Setup.model_validate(table)
+    snapshot = Snapshot(frequencies_hz, tuple(Link(*link) for link in links))
+    start = time.process_time()
+    default.estimate_snapshot(setup, snapshot, np.random.default_rng(0))
+    print(time.process_time() - start, flush=True)
+"""
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--threads", type=int, default=os.cpu_count())
-    arguments = parser.parse_args()
-    numba.config.NUMBA_NUM_THREADS = arguments.threads
+def cases(options):
+    """Each case's trials. The first is for compiling, and a recording's are taken again."""
+    for label, case in CASES.items():
+        if case in SIMULATED:
+            rngs = (np.random.default_rng([options.seed, n]) for n in range(options.runs + 1))
+            yield label, [SIMULATED[case][0](rng) for rng in rngs]
+        elif (DATA / case).is_dir():
+            yield label, [next(recorded(case))] * (1 + max(options.runs // 10, 1))
+        else:
+            print(f"  {label}: skipped, {DATA / case} is absent")
+
+
+@contextlib.contextmanager
+def timer_in(checkout):
+    """Yields a function from a trial to the CPU seconds that this checkout takes for it."""
+    with subprocess.Popen(
+        [sys.executable, "-c", WORKER],
+        cwd=checkout,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+    ) as worker:
+
+        def seconds(trial):
+            table = trial.setup.model_dump(exclude_defaults=True, by_alias=True)
+            links = [(link.rx, link.tx, link.channel) for link in trial.snapshot.links]
+            pickle.dump((table, trial.snapshot.frequencies_hz, links), worker.stdin)
+            worker.stdin.flush()
+            if not (answer := worker.stdout.readline()):
+                raise SystemExit(f"The estimator in {checkout} failed; see above.")
+            return float(answer)
+
+        yield seconds
+
+
+def release(options):
+    if options.release is None:
+        print("Against a release: skipped; give --release")
+        return
+    print(f"{'Cold snapshot, median CPU time':32}{'release':>9}{'now':>11}  times faster")
+    with timer_in(options.release) as before, timer_in(Path(__file__).parents[1]) as now:
+        for label, trials in cases(options):
+            before_s, now_s = np.median([(before(it), now(it)) for it in trials][1:], axis=0)
+            print(
+                f"  {f'{label}, {len(trials) - 1} runs':28}{before_s:9.3f} s{now_s:9.3f} s"
+                f"{before_s / now_s:14.2f}",
+                flush=True,
+            )
+
+
+def live(options):
+    count, ok = 4 * options.runs, []
+    with tempfile.TemporaryDirectory() as folder:
+        setup = hwsync.init(Path(folder, "setup.toml"), room=True, seed=options.seed)
+        estimates = hwsync.run(setup, Path(folder, "run"), track=True)
+        with (
+            contextlib.closing(estimates),
+            stopwatch(LIVE_STAGES, "capture and the rest") as totals,
+        ):
+            for _ in range(SETTLING):
+                next(estimates)
+            totals.clear()
+            for _ in range(count):
+                ok += [each.status == "ok" for each in next(estimates).apertures.values()]
+    assert LIVE_STAGES.keys() <= totals.keys(), "a stage was never entered"
+    print(f"{f'run with tracking, mean of {count}':32}{'CPU':>9}{'elapsed':>11}")
+    for stage, (cpu_s, elapsed_s) in totals.items():
+        print(f"  {stage:27}{1e3 * cpu_s / count:9.1f} ms{1e3 * elapsed_s / count:8.1f} ms")
+    by_cpu, by_elapsed = count / (sum(totals.values()) - totals["simulator"])
+    print(f"  {'a second, simulator aside':30}{by_cpu:9.1f}{by_elapsed:11.1f}")
+    print(f"  {np.mean(ok):.0%} of the estimates are ok", flush=True)
+
+
+def stages(options):
+    columns = {}
+    for label, trials in cases(options):
+        rng = np.random.default_rng(0)
+        with threadpool_limits(1):
+            default.estimate_snapshot(trials[0].setup, trials[0].snapshot, rng)
+            with stopwatch(STAGES) as totals:
+                for trial in trials[1:]:
+                    default.estimate_snapshot(trial.setup, trial.snapshot, rng)
+        columns[label] = {
+            stage: totals[stage][0] / (len(trials) - 1) for stage in [*STAGES, "other"]
+        }
+    whole_s = {label: sum(column.values()) for label, column in columns.items()}
+    print(f"{'Share of CPU time':34}", *(f"{label:>11}" for label in columns))
+    for stage in [*STAGES, "other"]:
+        print(f"  {stage:32}", *(f"{columns[it][stage] / whole_s[it]:11.0%}" for it in columns))
+    print(f"  {'mean of all':32}", *(f"{1e3 * it:8.0f} ms" for it in whole_s.values()), flush=True)
+
+
+def baseline(options):
+    """Each round meets all three methods with the same load on the machine."""
+    methods = {
+        "baseline": (algorithm_1, 1),
+        "paper": (paper.estimate_snapshot, 3),
+        "default": (default.estimate_snapshot, 30),
+    }
+    numba.config.NUMBA_NUM_THREADS = options.threads
     paper.estimate_snapshot(*reference_case(0), iterations=1)
-
-    times_s: dict[str, list[float]] = {name: [] for name in METHODS}
-    clock = time.process_time if arguments.threads == 1 else time.perf_counter
-    iterations = []
-    for _ in range(arguments.rounds):
-        for name, (estimate, count) in METHODS.items():
+    default.estimate_snapshot(*reference_case(0))
+    times_s, iterations = {name: [] for name in methods}, []
+    clock = time.process_time if options.threads == 1 else time.perf_counter
+    for _ in range(max(options.runs // 10, 1)):
+        for name, (estimate, count) in methods.items():
             # The commands hold BLAS to one thread. The baseline has no threads but those.
-            with threadpool_limits(arguments.threads if name == "baseline" else 1):
+            with threadpool_limits(options.threads if name == "baseline" else 1):
                 for _ in range(count):
                     case = reference_case(len(times_s[name]))
                     start = clock()
@@ -49,13 +195,34 @@ def main() -> None:
                     times_s[name].append(clock() - start)
                     if name == "paper":
                         iterations.append(len(result.history))
-
-    print(f"{arguments.threads} thread(s), medians")
-    baseline_s = statistics.median(times_s["baseline"])
+    remarks = {
+        "baseline": "Algorithm 1 in NumPy, 50 iterations",
+        "paper": f"the same algorithm, at rest after {np.median(iterations):g} iterations",
+        "default": "another algorithm: this ratio compares algorithms, not code",
+    }
+    print(f"Against the NumPy baseline, {options.threads} thread(s), medians")
     for name, values in times_s.items():
-        median_s = statistics.median(values)
-        print(f"  {name:10}{median_s:8.3f} s{baseline_s / median_s:8.1f} x  ({len(values)} runs)")
-    print(f"  paper came to rest after {statistics.median(iterations):g} of 50 iterations")
+        ratio = np.median(times_s["baseline"]) / np.median(values)
+        print(f"  {name:10}{np.median(values):8.3f} s{ratio:8.1f} x  {remarks[name]}")
+
+
+def main():
+    parts = {part.__name__: part for part in (release, live, stages, baseline)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--release", type=Path, help="a checkout to compare with")
+    parser.add_argument("--runs", type=int, default=16, help="of each simulated case")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--threads", type=int, default=1, help="for the part `baseline`")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - parts.keys():
+        parser.error(f"there is no part {min(unknown)}; choose from {', '.join(parts)}")
+    if options.release and not (options.release / "estimator").is_dir():
+        parser.error(f"{options.release} is not a checkout of hwsync")
+    for part in options.parts:
+        parts[part](options)
 
 
 if __name__ == "__main__":
