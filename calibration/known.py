@@ -45,7 +45,7 @@ def surveyed_pose(setup: Setup, name: str) -> State:
     single = setup.element_count(name) == 1
     if pose.position_m is None or (pose.orientation_deg is None and not single):
         raise InputError(
-            f'reference.kind = "air" needs to know where {name} stands during the reference. '
+            f'reference.kind = "air" needs the pose of {name} during the reference. '
             f"Add [reference.poses.{name}] with position_m and orientation_deg."
         )
     return State(

@@ -44,6 +44,6 @@ def _tuning_steps(ends: Mapping[str, FrontEnd]) -> list[str]:
     rx, tx = max(apart_hz, key=lambda pair: apart_hz[pair])
     return [
         f"The synthesisers of {rx} and {tx} tune in steps, and land {apart_hz[rx, tx]:.2g} Hz "
-        "apart at the antennas, so the phase turns between switch states. Give both the same "
-        "radio frequency, or move a mixer's lo_hz by that much."
+        "apart at the antennas, so CFO rotates the phase between switch states. Give both the "
+        "same radio frequency, or move a mixer's lo_hz by that much."
     ]

@@ -172,7 +172,7 @@ class Checkup:
     def _timestamps(self, end: FrontEnd) -> None:
         readings = [end.now() for _ in range(_CLOCK_READINGS)]
         if all(before >= after for before, after in itertools.pairwise(readings)):
-            raise DeviceError("Its time stands still. Check its clock source.")
+            raise DeviceError("Its clock is stopped. Check its clock source.")
         step = math.gcd(*(reading - readings[0] for reading in readings))
         # An odd tick and count, which a radio that works in whole words must cope with.
         tick = self._soon(end) | 1
@@ -228,7 +228,7 @@ class Checkup:
         self.devices[end.name]["noise"] = samples
         rms = samples.std(axis=1)
         if is_clipped(samples):
-            message = "It clips while nobody sends. Lower its gain, or find the interferer."
+            message = "It clips while no radio transmits. Lower its gain, or find the interferer."
             self.note("noise", end.name, "failed", message)
         elif not rms.all():
             silent = ", ".join(map(str, np.flatnonzero(rms == 0)))

@@ -72,10 +72,10 @@ def _compare(air: Air, plan: PilotPlan, name: str) -> tuple[Status, str]:
     sent_hz = cycles * plan.sample_rate_hz / _PERIOD
     tone = _strongest_tone(_hear_tone(air, name, cycles), plan.sample_rate_hz)
     if tone is None:
-        return "warning", f"It does not hear {air.lead}, so its frequency was not compared."
+        return "warning", f"It does not receive {air.lead}, so its CFO was not measured."
     if tone.frequency_hz < 0:
         return "warning", (
-            f"The spectrum between {air.lead} and it is mirrored. Check their mixers' `sideband`."
+            f"The spectrum between {air.lead} and it is inverted. Check their mixers' `sideband`."
         )
     # A receiver whose oscillator runs fast hears the tone low.
     offset_hz = sent_hz - tone.frequency_hz
@@ -84,10 +84,10 @@ def _compare(air: Air, plan: PilotPlan, name: str) -> tuple[Status, str]:
     locked = air.capture.common_frequency_reference
     if locked and abs(offset_hz) > _LOCKED_HZ + _SIGMAS * tone.sigma_hz:
         return "failed", (
-            f"Its frequency is {found} from that of {air.lead}. Feed all radios and mixers one "
+            f"Its CFO against {air.lead} is {found}. Feed all radios and mixers one "
             "reference, or set capture.common_frequency_reference = false."
         )
-    message = f"its frequency differs from that of {air.lead} by {found}"
+    message = f"its CFO against {air.lead} is {found}"
     states = len(air.ends[name].wiring) * len(air.ends[air.lead].wiring)
     if not (locked and states > 1):
         return "ok", message
@@ -95,7 +95,7 @@ def _compare(air: Air, plan: PilotPlan, name: str) -> tuple[Status, str]:
     if turn is None:
         return "warning", f"It lost {air.lead}, so its phase was not followed. Raise the gains."
     turn_deg, sigma_deg = turn
-    message += f", its phase by {turn_deg:.1f} deg over a link's switch states"
+    message += f", and its phase drifts by {turn_deg:.1f} deg over a link's switch states"
     for status, limit_deg in _TURN_LIMITS_DEG:
         if turn_deg > limit_deg + _SIGMAS * sigma_deg:
             return status, (

@@ -84,7 +84,7 @@ def _buffer(rx: FrontEnd, tx: FrontEnd, chirp: np.ndarray) -> tuple[Status, str]
     matched = np.fft.ifft(np.fft.fft(periods) * np.fft.fft(chirp).conj())
     power = (np.abs(matched) ** 2).sum(axis=(0, 2))
     if not np.median(power.max(axis=1) / np.maximum(power.mean(axis=1), 1e-30)) > _LEAST_PEAK:
-        return "skipped", f"It hears {tx.name} too faintly to find a break. Raise the gains."
+        return "skipped", f"The SNR from {tx.name} is too low to find a gap. Raise the gains."
     # The shift that best aligns each block's delay profile with the last one's, echoes and all.
     profiles = np.fft.fft(power)
     shifts = np.fft.ifft(profiles[1:] * profiles[:-1].conj()).real.argmax(axis=1)
@@ -103,7 +103,7 @@ def _linearity(loud: np.ndarray, quiet: np.ndarray, sender: str) -> tuple[Status
     """Whether the recording grew by as much as what was sent."""
     (loud_power, _), (quiet_power, sigma) = _periodic_power(loud), _periodic_power(quiet)
     if not quiet_power > 4 * _SIGMAS * sigma:
-        return "skipped", f"It hears {sender} too faintly to test its linearity. Raise the gains."
+        return "skipped", f"The SNR from {sender} is too low to test linearity. Raise the gains."
     peak_dbfs = 20 * math.log10(np.abs(loud).max())
     compression_db = 10 * math.log10(quiet_power / loud_power / _QUIETER**2)
     margin_db = 10 * math.log10(1 + _SIGMAS * sigma / quiet_power)

@@ -50,7 +50,7 @@ class Roster:
             if time.monotonic() - self._lost_since[name] > self._patience_s:
                 raise DeviceError(
                     f"The radio of {name} was not back within capture.reconnect_s = "
-                    f"{self._patience_s:g} s. {search.error} Then carry on with --resume."
+                    f"{self._patience_s:g} s. {search.error} Then continue with --resume."
                 )
             if end := search.take():
                 self.ends[name] = end

@@ -40,7 +40,7 @@ def is_simulated(setup: Setup) -> bool:
     if len(set(simulated.values())) > 1:
         names = ", ".join(name for name in simulated if simulated[name])
         raise InputError(
-            f'The simulated radios of {names} cannot hear real ones. Use driver = "sim" on all '
+            f'The simulated radios of {names} do not mix with real ones. Use driver = "sim" on all '
             "apertures or on none."
         )
     return all(simulated.values())
@@ -66,7 +66,7 @@ def open_session(
         raise InputError("Capturing needs at least two apertures. Add another to the setup.")
     if not simulated and not transmit:
         raise InputError(
-            "This setup sends on real radios. Make sure that you may transmit in this band, "
+            "This setup transmits on real radios. Make sure that you may transmit in this band, "
             "then add --transmit (in Python, transmit=True)."
         )
     check_sample_rate(setup)

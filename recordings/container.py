@@ -45,7 +45,7 @@ HOLDS: dict[Kind, str] = {
     "samples": "another program's IQ samples",
 }
 _NEXT_STEP: dict[Kind, str] = {
-    "raw": "`hwsync calibrate` turns it into snapshots",
+    "raw": "`hwsync calibrate` converts it to snapshots",
     "snapshots": "`hwsync estimate` reads it",
     "results": "`hwsync export` and `hwsync report` read it",
     "calibration": "`hwsync calibrate` applies it to a raw capture",

@@ -158,7 +158,7 @@ def read_variables(
         file.seek(at)
         code, size = struct.unpack(f"{order}II", file.read(8))
         if code not in (_MATRIX, _COMPRESSED) or at + 8 + size > end:
-            raise ValueError(f"no whole variable stands at byte {at}")
+            raise ValueError(f"no whole variable starts at byte {at}")
         start = functools.partial(_Variable, file, at + 8, size, code == _COMPRESSED, order)
         if (variable := start()).name:
             variables[variable.name] = _array(variable, start, scratch, errors)

@@ -101,13 +101,13 @@ class Scene:
             orientation = orientation or (0.0, 0.0, 0.0)
         if position is None or orientation is None:
             raise InputError(
-                f"The simulator does not know where {name} stands. "
+                f"The simulator does not know the pose of {name}. "
                 f"Add [{where}] with position_m and orientation_deg."
             )
         if max(truth.dead_elements, default=0) >= elements:
             raise InputError(f"{where}.dead_elements must lie between 0 and {elements - 1}.")
         if room and not np.all(np.less(room.min_m, position) & np.less(position, room.max_m)):
-            raise InputError(f"{name} stands outside simulation.room. Move it or widen the room.")
+            raise InputError(f"{name} is outside simulation.room. Move it or widen the room.")
         return State(
             np.array(position),
             rotation_from_degrees(orientation),

@@ -193,7 +193,7 @@ class SoapyRadio(Radio):
             fault = "has no hardware time"
         elif wanted is not False and not self._is_usrp:
             if not self._clock.runs:
-                fault = "has a clock that stands still between streams"
+                fault = "has a clock that is stopped between streams"
             elif not self._receiver.honours_time():
                 fault = "does not start at the time asked for, whatever its timestamps say"
         if fault and wanted:

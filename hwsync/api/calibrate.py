@@ -43,7 +43,7 @@ def calibrate(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> Path:
-    """Turn a raw file into channel snapshots, each link with its SNR and validity.
+    """Convert raw IQ to CSI snapshots, each link with its SNR and validity.
 
     Args:
         setup: Replaces the stored one, as with a corrected survey, prior or switch map. Where it

@@ -31,7 +31,7 @@ def capture(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> Path:
-    """Trade pilots between the setup's radios, and record the raw IQ.
+    """Sound all links between the setup's radios, and record the raw IQ.
 
     The reference round of `[reference]` comes first and is stored with the snapshots. Each
     snapshot is on disk before the next is taken.
@@ -40,7 +40,7 @@ def capture(
         snapshots: How many the file holds in the end.
         seed: For simulated radios, in place of `simulation.seed`.
         transmit: Allow real radios to send.
-        resume: Carry on an interrupted capture, or extend a finished one.
+        resume: Continue an interrupted capture, or extend a finished one.
         force: Replace `output`.
 
     Returns:

@@ -11,9 +11,7 @@ from hwsync.cli import options, terminal
 
 @click.command("bound")
 @click.argument("setup", type=options.PATH)
-@click.option(
-    "--snr-db", type=float, metavar="DB", help="Per channel entry; the setup's unless given."
-)
+@click.option("--snr-db", type=float, metavar="DB", help="Per CSI entry; the setup's unless given.")
 @click.option(
     "--layouts",
     type=int,
@@ -24,9 +22,9 @@ from hwsync.cli import options, terminal
 @options.seed
 @options.as_json
 def command(setup: Path, snr_db: float | None, layouts: int, seed: int, as_json: bool) -> None:
-    """Show the accuracy that a planned layout allows.
+    """Show the Cramer-Rao bound of a planned layout.
 
-    Prints the Cramer-Rao bound of one snapshot as RMS errors, at the poses planned under
+    Prints the bound of one snapshot as RMS errors, at the poses planned under
     [simulation.truth]. Where a pose is not planned, layouts are drawn from the prior. Exits with
     status 3 if the layout leaves something undetermined.
 

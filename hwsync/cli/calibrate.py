@@ -16,7 +16,7 @@ calibration_option = click.option(
 
 @click.command("calibrate")
 @click.argument("raw", type=options.PATH)
-@options.output("SNAPSHOTS", "The channel snapshots to write.")
+@options.output("SNAPSHOTS", "The CSI snapshots to write.")
 @click.option(
     "--setup",
     type=options.PATH,
@@ -28,7 +28,7 @@ calibration_option = click.option(
 def command(
     raw: Path, output: Path, setup: Path | None, calibration: Path | None, force: bool
 ) -> None:
-    """Turn raw IQ into calibrated channel snapshots.
+    """Convert raw IQ to CSI, correcting timing, CFO and RF chains.
 
     \b
     Examples:

@@ -29,7 +29,7 @@ transmit_option = click.option(
     help="For simulated radios, in place of the setup's seed.",
 )
 @transmit_option
-@click.option("--resume", is_flag=True, help="Carry on an interrupted capture, or extend one.")
+@click.option("--resume", is_flag=True, help="Continue an interrupted capture, or extend one.")
 @options.force
 def command(
     setup: Path,
@@ -40,7 +40,7 @@ def command(
     resume: bool,
     force: bool,
 ) -> None:
-    """Trade pilots between the radios and record the raw IQ.
+    """Sound all links with pilots and record the raw IQ.
 
     \b
     Examples:

@@ -13,7 +13,9 @@ _FAILED = 1  # exit status
 
 @click.command("doctor")
 @click.argument("setup", type=options.PATH)
-@click.option("--transmit", is_flag=True, help="Let real radios send, to check clocks and links.")
+@click.option(
+    "--transmit", is_flag=True, help="Let real radios transmit, to check clocks and links."
+)
 @options.output("FILE", "Store findings, versions and short samples as JSON.", default=None)
 @options.force
 def command(setup: Path, transmit: bool, output: Path | None, force: bool) -> None:

@@ -17,7 +17,7 @@ from hwsync.cli import options, terminal
     type=float,
     multiple=True,
     metavar="DB",
-    help="Per channel entry; repeat it for a sweep. "
+    help="Per CSI entry; repeat it for a sweep. "
     "Unless given, the setup's SNR and 10, 20 and 25 dB below it.",
 )
 @options.as_json

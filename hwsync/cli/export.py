@@ -19,9 +19,9 @@ from hwsync.cli import options, terminal
 )
 @options.force
 def command(source: Path, output: Path, snapshots: slice, force: bool) -> None:
-    """Write results, channels or raw IQ for other programs.
+    """Write results, CSI or raw IQ for other programs.
 
-    Results go to .csv, .json, .npz or .mat; channels to .npz or .mat; a raw capture to .sigmf or
+    Results go to .csv, .json, .npz or .mat; CSI to .npz or .mat; a raw capture to .sigmf or
     .sigmf-meta.
 
     \b

@@ -12,7 +12,7 @@ from hwsync.cli import options, terminal
 @options.output("CALIBRATION", "The calibration to write.")
 @options.force
 def command(raw: Path, output: Path, force: bool) -> None:
-    """Store the radios' chains from a capture's reference round.
+    """Store the RF chains' responses from a reference round.
 
     Other captures can then use them, with `hwsync calibrate --calibration`.
 

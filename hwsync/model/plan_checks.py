@@ -35,7 +35,7 @@ def too_few_bins(setup: Setup) -> list[str]:
         return []
     size = " x ".join(f"{side:.3g}" for side in extent_m)
     return [
-        f"{pilots.bins} frequency bins over {pilots.bandwidth_hz / 1e6:g} MHz are too few for a "
+        f"{pilots.bins} subcarriers over {pilots.bandwidth_hz / 1e6:g} MHz are too few for a "
         f"room of {size} m: delays wrap every {1e9 * wrap_m / SPEED_OF_LIGHT:.3g} ns "
         f"({wrap_m:.3g} m), so later multipath aliases onto the direct path. "
         f"Raise pilots.bins to {enough} or more."

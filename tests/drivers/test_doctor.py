@@ -54,7 +54,7 @@ def test_every_broken_radio_is_reported_in_one_run(make_bench, hwsync_cli, tmp_p
     assert "mixer" in failed["tuning", "A1"]
     assert "power" in failed["device", "B2"]
     assert "rx_gain_db" in failed["device", "B3"]
-    assert "stands still" in failed["clock", "A4"]
+    assert "is stopped" in failed["clock", "A4"]
     assert hwsync_cli("doctor", bench.write_setup(tmp_path)).exit_code == 1
 
 

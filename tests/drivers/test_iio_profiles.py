@@ -62,7 +62,7 @@ def test_a_frequency_difference_of_a_hertz_is_named_and_measured(make_bench):
     assert re.search(r"land 1(\.4)? Hz apart", found["tuning", "all"][1])
     status, message = found["clock", "B2"]
     # The board takes 10 ms for each buffer, and a frame has two.
-    assert float(re.search(r"phase by (\S+) deg", message)[1]) > 360 * 1 * 15 * 0.02 * 0.9
+    assert float(re.search(r"phase drifts by (\S+) deg", message)[1]) > 360 * 1 * 15 * 0.02 * 0.9
     assert status == "failed"
 
 

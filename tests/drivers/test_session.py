@@ -218,7 +218,7 @@ def test_a_resumed_session_repeats_the_samples():
     [
         ({"radio": {"driver": "uhd"}, "pilots": {"sample_rate_hz": 1e9}}, "sim, iio, soapy"),
         ({"radio": {"driver": "iio"}}, "pilots.sample_rate_hz"),
-        ({"radios": {"B2": {"driver": "iio"}}}, "A1 cannot hear real ones"),
+        ({"radios": {"B2": {"driver": "iio"}}}, "A1 do not mix with real ones"),
         ({"radio": {"options": {"timming": "none"}}}, "Did you mean timing"),
         ({"radio": {"mixer": {"lo_hz": 7e9}}}, "must lie below the whole band"),
         ({"radio": {"switch": {"elements": [[0, 1], [1, 2]]}}}, "each of the elements 0 to 3"),

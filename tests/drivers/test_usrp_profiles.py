@@ -141,7 +141,7 @@ def test_doctor_measures_the_word_and_the_buffer_of_a_slow_host(pair):
 @pytest.mark.parametrize(
     ("profile", "cause"),
     [
-        (profiles.LimeSdr, "stands still"),
+        (profiles.LimeSdr, "is stopped"),
         (profiles.TwoChannelBladeRf, "does not start at the time"),
     ],
 )
