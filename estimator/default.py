@@ -6,6 +6,7 @@ import numpy as np
 
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import TO_SECONDS, States
+from hwsync.estimator.diagnosis.diagnose import diagnosed
 from hwsync.estimator.graph.sparse import Covariance
 from hwsync.estimator.inference import Inference, Posterior
 from hwsync.estimator.link_report import link_fits
@@ -45,7 +46,7 @@ def analyse(
 def report(verdict: Verdict, snapshot: Snapshot, beliefs: bool = False) -> SnapshotEstimate:
     """What the user gets."""
     scene, columns = verdict.scene, verdict.posterior.solution.problem.columns
-    return SnapshotEstimate(
+    estimate = SnapshotEstimate(
         verdict.apertures(beliefs),
         link_fits(verdict, snapshot),
         snapshot.time_s,
@@ -58,6 +59,7 @@ def report(verdict: Verdict, snapshot: Snapshot, beliefs: bool = False) -> Snaps
             dict(zip(scene.names, columns, strict=True)),
         ),
     )
+    return diagnosed(estimate, verdict, snapshot)
 
 
 def cross_covariance(

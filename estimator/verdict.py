@@ -19,7 +19,7 @@ from hwsync.model.results import Alternative, ApertureEstimate, Status
 
 _MOST_ALTERNATIVES = 8
 _NOTABLE_PHASE_RAD, _NOTABLE_DELAY_M = np.radians(3.0), 0.01
-_CHECK = (
+CHECK = (
     "Check the anchors' poses, the prior's bounds, the calibration and the element order, or clear"
     " the line of sight."
 )
@@ -297,7 +297,7 @@ class Verdict:
             )
         phase_rad = self._phases_rad[aperture]
         if phase_rad > tuning.GROSS_PHASE_RAD:
-            return f"Its elements are out of phase by {np.degrees(phase_rad):.0f} deg RMS or more. {_CHECK}"
+            return f"Its elements are out of phase by {np.degrees(phase_rad):.0f} deg RMS or more. {CHECK}"
         links = [posterior.factors.links[number] for number in self._links_of[aperture]]
         levels = [(abs(k.fit.amplitudes[0]) ** 2, k.dense_multipath, k.fit.noise) for k in links]
         direct, dense, rest = np.mean(levels, axis=0) if links else (1, 0, 0)
@@ -309,11 +309,11 @@ class Verdict:
             )
         used, blocked = self._peers(aperture)
         if blocked and (len(used) < max(2, len(blocked)) or posterior.residuals.redundancy < 2):
-            return f"Its links to {self._list(blocked)} disagree with the rest. {_CHECK}"
+            return f"Its links to {self._list(blocked)} disagree with the rest. {CHECK}"
         for anchor in blocked if scene.anchors.sum() < 3 else ():
             agreeing, others = self._peers(anchor)
             if scene.anchors[anchor] and not agreeing and len(others) > 1:
-                return f"No link to {scene.names[anchor]} agrees with the other anchor's. {_CHECK}"
+                return f"No link to {scene.names[anchor]} agrees with the other anchor's. {CHECK}"
         # Among many anchors, one that is off costs the others little.
         gross = [
             d for d in self._doubts if np.linalg.norm(d.step[POSITION]) > tuning.GROSS_SURVEY_M

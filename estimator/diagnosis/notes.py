@@ -1,0 +1,69 @@
+"""Notes on the mistakes that the data can neither prove nor rule out."""
+
+import numpy as np
+
+from hwsync.estimator.core import tuning
+from hwsync.estimator.core.states import DIMENSIONS, POSITION, ROTATION
+from hwsync.estimator.graph.geometry import RESIDUAL
+from hwsync.estimator.links.peaks import DIRECTIONS
+from hwsync.estimator.verdict import Verdict
+
+_MOST_NAMED = 4
+
+
+def unchecked_note(verdict: Verdict, placed: list[int]) -> str | None:
+    """A note on those of `placed` that need every one of their peers.
+
+    Two bearings always cross, however many other measurements are to spare.
+    """
+    scene, solution = verdict.scene, verdict.posterior.solution
+    ends, used = verdict.posterior.factors.ends, solution.used[0]
+    direct = ends[: len(verdict.signal)][verdict.posterior.used]
+    links = np.bincount(direct.ravel(), minlength=len(scene.names))
+    names = []
+    for aperture in (n for n in placed if 0 < links[n] <= 4 and not scene.anchors[n]):
+        factors, sides = np.nonzero((ends == aperture) & used[:, None])
+        peers, free = ends[factors, 1 - sides], scene.free[aperture]
+        if len(set(peers)) > 2:
+            continue
+        rows = solution.at.whitened[0, factors, :, :RESIDUAL]
+        rows = rows.reshape(len(factors), -1, 2, DIMENSIONS)[np.arange(len(factors)), :, sides]
+        information = rows[..., free].swapaxes(1, 2) @ rows[..., free]
+        others = np.tensordot(np.unique(peers)[:, None] != peers, information, 1)
+        covariances = np.linalg.inv(others + np.diag(1 / scene.prior_variance[aperture, free]))
+        variances = covariances.diagonal(0, 1, 2)[:, : free[POSITION].sum()].sum(axis=1)
+        if variances.min() > (tuning.OPEN_SHARE * scene.size_m[aperture] / 2) ** 2:
+            names.append(scene.names[aperture])
+    if not names:
+        return None
+    return (
+        f"Nothing cross-checks the position of {_listed(names)}: no link is to spare, so an error"
+        " of the survey, the array or the calibration need not show. Add an anchor or a link."
+    )
+
+
+def facing_away_note(verdict: Verdict, placed: list[int]) -> str | None:
+    """A note on those of `placed` that hear only ahead, and yet have all their peers behind.
+
+    Mirrored elements are the same flat array turned round, so no fit can tell the two apart.
+    """
+    posterior, scene = verdict.posterior, verdict.scene
+    count, used = len(posterior.used), posterior.used
+    ends = posterior.factors.ends[:count][used].ravel()
+    ahead = posterior.solution.at.features[0, :count][used][:, [p.start for p in DIRECTIONS]]
+    behind = np.bincount(ends, ahead.ravel() < -tuning.BEHIND_RAMP, len(scene.names))
+    away = (behind > 1) & (behind == np.bincount(ends, minlength=len(scene.names)))
+    away &= scene.directional & ~scene.surveyed[:, ROTATION].all(axis=1)
+    names = [scene.names[n] for n in placed if away[n] and not np.ptp(scene.elements_m[n][:, 0])]
+    if not names:
+        return None
+    return (
+        f"All peers lie behind {_listed(names)}, as they seem to when the element order is"
+        " mirrored: row by row instead of column by column, or reversed. The orientation is then"
+        " half a turn off. Reorder the channels, or list elements_m in their order. For an array"
+        ' that does face away, set pattern = "isotropic".'
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + " and others" * (len(names) > _MOST_NAMED)
