@@ -118,7 +118,6 @@ def _run(scenario: Scenario, method: Method, task: tuple[float, int]) -> dict[st
     (rng,) = generator_for(method.seed, run).spawn(1)
     truth = scenario.layout(rng)
     (estimate,) = method.estimates(scenario.setup, [(run, scenario.snapshot(truth, snr_db, rng))])
-    bounds = cramer_rao_bound(
-        scenario.setup, truth, scenario.frequencies_hz, snr_db, scenario.direct_pairs
-    )
+    pairs = scenario.line_of_sight_pairs(truth)
+    bounds = cramer_rao_bound(scenario.setup, truth, scenario.frequencies_hz, snr_db, pairs)
     return {name: score(estimate, name, truth[name], bounds[name]) for name in estimate.apertures}

@@ -53,12 +53,6 @@ class Scenario:
         self.drawn = {name: keys for name in setup.apertures if (keys := self._unplanned(name))}
         self._blocked = {frozenset(pair) for pair in self.simulation.blocked}
 
-    @property
-    def direct_pairs(self) -> list[tuple[str, str]]:
-        """All ordered pairs (rx, tx) that are not blocked."""
-        pairs = itertools.permutations(self.setup.apertures, 2)
-        return [pair for pair in pairs if frozenset(pair) not in self._blocked]
-
     def layout(self, rng: np.random.Generator) -> dict[str, State]:
         """The true state of every aperture. A drawn "front" array faces as many peers as it can."""
         states = {name: self._draw(name, rng) for name in self.setup.apertures}

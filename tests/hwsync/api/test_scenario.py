@@ -22,7 +22,7 @@ def test_channels_follow_the_equations_in_a_room_with_a_blocked_link():
     scenario = Scenario(Setup.model_validate(planned_table(room=room, blocked=[["A1", "B3"]])))
     snapshot = scenario.snapshot(scenario.layout(RNG(0)), 100, RNG(0))
     assert len(snapshot.links) == 12
-    assert len(scenario.direct_pairs) == 10
+    assert len(scenario.line_of_sight_pairs(scenario.layout(RNG(0)))) == 10
     for link in snapshot.links:
         direct = {link.rx, link.tx} != {"A1", "B3"}
         expected = eq.room_channel(nodes[link.rx], nodes[link.tx], direct=direct)
