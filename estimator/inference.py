@@ -7,7 +7,6 @@
 4. The scales of all other errors are learnt, and Gauss-Newton steps finish and rank the modes.
 """
 
-import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -33,13 +32,13 @@ from hwsync.estimator.links.wavefront import (
     CrossTerm,
     LineOfSight,
     Wavefront,
-    cross_term_likelihood,
     likeliest_wavefront,
 )
 from hwsync.estimator.stored import StoredModel
 from hwsync.model.snapshot import Snapshot
 
 _MOST_ROUNDS = 4
+_FIRST_LOOK = 8  # links that choose the wavefront
 _UNSURE_OF_CROSS_TERM = 3.0  # nats that a link can hold against it, since its roll may be open
 
 
@@ -137,7 +136,7 @@ class Inference:
     ) -> Posterior:
         """The mode nearest to `states`, starting from an earlier snapshot's echoes and hardware."""
         fitted = fitting.first_fits(self.scene, links, rng, echoes=False)
-        rough = self._rough(fitted, None)[1].solve(states[None], steps=0)
+        rough = self._rough(fitted)[1].solve(states[None], steps=0)
         known = {
             frozenset(each.link.ends): each
             for each, used in zip(earlier.factors.links, earlier.used, strict=True)
@@ -147,42 +146,34 @@ class Inference:
         fitted, hardware = self._focus(fitted, rough, earlier.hardware, True, starts)
         return self._finish(fitted, Modes.single(rough.states[0]), hardware)
 
-    def _rough(self, fitted: list[FittedLink], modes: Modes | None) -> tuple[Factors, Problem]:
+    def _rough(self, fitted: list[FittedLink]) -> tuple[Factors, Problem]:
         factors = self.model.roughly(Factors.of(self.scene, fitted)).coarse()
         return factors, Problem(self.scene, factors.tables)
 
     def _propagate(
         self, fitted: list[FittedLink], rng: np.random.Generator, guesses: States | None = None
     ) -> tuple[Propagation, Modes, Solution]:
-        factors, problem = self._rough(fitted, None)
+        factors, problem = self._rough(fitted)
         graph = Propagation(self.scene, factors, rng, guesses).run()
         starts = joint_modes(graph)
-        modes, best = ranked(
-            problem, Modes.of(starts), None, functools.partial(self._wavefront_gain, fitted)
-        )
+        modes, best = ranked(problem, Modes.of(starts), None, self._wavefront_gain)
         return graph, modes, best
 
     def _look_at_cross_terms(self, fitted: list[FittedLink]) -> None:
         """Before any link is focused, since a focus would favour its own mode."""
         self._cross_terms = {
-            number: cross_term_likelihood(
-                *each.peaks.sources[int(each.peaks.log_prior.argmax())], each.peaks.noise
+            number: CrossTerm.of(
+                each.link, *each.peaks.sources[int(each.peaks.log_prior.argmax())], each.peaks.noise
             )
             for number, each in enumerate(fitted)
             if each.link.near_field_end is None and min(a.rank for a in each.link.arrays)
         }
 
-    def _wavefront_gain(
-        self, fitted: list[FittedLink], solution: Solution, mode: int, factors: np.ndarray
-    ) -> float:
+    def _wavefront_gain(self, solution: Solution, mode: int, factors: np.ndarray) -> float:
         """What the exact wavefronts add to a mode's log probability, beyond the links' peaks."""
-        total, states = 0.0, solution.states[mode]
-        for place, number in enumerate(factors[factors < len(fitted)].tolist()):
-            each, used = fitted[number], solution.used[mode, place]
-            if used and number in self._cross_terms:
-                gain = self._cross_terms[number].log_likelihood(LineOfSight.of(each.link, states))
-                total += np.logaddexp(gain, -_UNSURE_OF_CROSS_TERM)
-        return float(total)
+        terms = map(self._cross_terms.get, factors[solution.used[mode]].tolist())
+        gains = [term.log_likelihood(solution.states[mode]) for term in terms if term]
+        return float(np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM).sum())
 
     def _direct_peaks(self, fitted: list[FittedLink], solution: Solution) -> list[int | None]:
         """Which of each link's peaks is its direct path, if any."""
@@ -192,7 +183,9 @@ class Inference:
     def _first_look(self, fitted: list[FittedLink], solution: Solution) -> Hardware:
         direct = [
             (LineOfSight.of(each.link, solution.states[0]), *each.peaks.sources[peak])
-            for each, peak in zip(fitted[:12], self._direct_peaks(fitted, solution), strict=False)
+            for each, peak in zip(
+                fitted[:_FIRST_LOOK], self._direct_peaks(fitted, solution), strict=False
+            )
             if peak is not None and each.link.near_field_end is None
         ]
         real = any(self.scene.designs) or self.model.known
@@ -210,19 +203,25 @@ class Inference:
         states, peaks = solution.states[0], self._direct_peaks(fitted, solution)
         sights = [LineOfSight.of(each.link, states) for each in fitted]
         at, fitted = solution.at, list(fitted)
-        at_peak = solution.used[0, : len(fitted)] & [not (starts and starts[n]) for n in range(len(fitted))]
-        features = at.features[0, : len(fitted)] + at.jacobians[0, : len(fitted), :, RESIDUAL] * at_peak[:, None]
+        at_peak = solution.used[0, : len(fitted)] & [
+            not (starts and starts[n]) for n in range(len(fitted))
+        ]
+        features = (
+            at.features[0, : len(fitted)]
+            + at.jacobians[0, : len(fitted), :, RESIDUAL] * at_peak[:, None]
+        )
         placed = self._placed(solution)
         crossed = [
             number not in self._cross_terms
-            or self._cross_terms[number].log_likelihood(sight) > -_UNSURE_OF_CROSS_TERM
-            for number, sight in enumerate(sights)
+            or self._cross_terms[number].log_likelihood(states) > -_UNSURE_OF_CROSS_TERM
+            for number in range(len(fitted))
         ]
         # Where the roll about a link is open, its cross term is an error of the response.
         turns = solution.covariances().diagonal(0, 1, 2)[:, ROTATION].sum(axis=1)
         unmodelled = [
             4 * np.var(sight.link.band.carrier * sight.cross_excess_m())
-            if hardware.wavefront.curved and turns[list(sight.link.ends)].max() > tuning.OPEN_ROTATION_RAD**2
+            if hardware.wavefront.curved
+            and turns[list(sight.link.ends)].max() > tuning.OPEN_ROTATION_RAD**2
             else 0.0
             for sight in sights
         ]
@@ -244,7 +243,11 @@ class Inference:
                         starts and starts[number],
                     )
                     peaks[number] = None if peaks[number] is None else 0
-                fitted[number] = fitting.deepened(each, hardware.elements.unexplained + unmodelled[number]) if deep else each
+                fitted[number] = (
+                    fitting.deepened(each, hardware.elements.unexplained + unmodelled[number])
+                    if deep
+                    else each
+                )
             starts = None
             direct = [n for n, peak in enumerate(peaks) if peak is not None]
             if deep and not stale and not any(fitted[n].has_echoes for n in direct):
@@ -299,7 +302,8 @@ class Inference:
         scene, measured = self.scene, Factors.of(self.scene, fitted)
         rough = Problem(scene, self.model.roughly(measured).coarse().tables)
         for remaining in 1, 0:
-            start = rough.solve(modes.best[None])
+            # A link with one path has hardly moved since the mode was found.
+            start = rough.solve(modes.best[None], steps=6 * any(k.has_echoes for k in fitted))
             features, jacobians = start.at.features[0], start.at.jacobians[0]
             bare, stored = self.model.at(measured, features, jacobians)
             known = [stored, hardware.elements.nuisance(bare, features)]
@@ -312,9 +316,9 @@ class Inference:
             factors, shared = errors.with_errors(scene, bare, scales, features, jacobians)
             problem = Problem(scene, factors.tables, Nuisance.joined(len(bare), known + shared))
             before = modes.with_best(start.states[0])
-            modes, solution = ranked(
-                problem, before, rough, functools.partial(self._wavefront_gain, fitted)
-            )
+            if not scales:  # sharper factors only widen the lead of a mode that needs no errors
+                before = before.within(3 * tuning.RIVAL_GAP)
+            modes, solution = ranked(problem, before, rough, self._wavefront_gain)
             if (
                 remaining
                 and modes.rivals
@@ -323,9 +327,7 @@ class Inference:
             ):
                 # The errors may be those of a wrong mode, and a rival may need none of them.
                 plain = Problem(scene, bare.tables, Nuisance.joined(len(bare), known))
-                others, unaided = ranked(
-                    plain, before, rough, functools.partial(self._wavefront_gain, fitted)
-                )
+                others, unaided = ranked(plain, before, rough, self._wavefront_gain)
                 if others.overturned and unaided.log_masses[0] > solution.log_masses[0]:
                     modes = others
             if not (remaining and modes.overturned):

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.geometry import RESIDUAL
@@ -122,17 +123,16 @@ def _angles_deg(
     if not array.rank:
         return None, None
     seen = array.axes.T @ array.axes
-    upright = abs(seen[2, 2]) > 0.01
     blind = np.array([1.0, 1e-3, 1e-6]) if side is None or array.rank == 1 else side + 1e-9
     blind = blind - seen @ blind
     blind /= math.sqrt(blind @ blind) + 1e-30
-    variances, axes = np.linalg.eigh(array.axes @ covariance @ array.axes.T)
-    offsets = (axes * np.sqrt(np.maximum(variances, 0))).T @ array.axes
-    points = seen @ direction + np.concatenate([np.zeros((1, 3)), offsets, -offsets])
+    # The unscented transform, since the angles are far from linear near end-fire.
+    offsets = lapack.dpotrf(array.axes @ covariance @ array.axes.T)[0] @ array.axes
+    points = seen @ direction + np.concatenate([offsets[:1] * 0, offsets, -offsets])
     rest = np.sqrt(np.maximum(1 - np.vecdot(points, points), 0)) * (array.rank < 3)
     x, y, z = (points + rest[:, None] * blind).T
     angles = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T
     changes = (angles[1:] - angles[0] + 180) % 360 - 180
-    known = np.array([array.rank > 1 or not upright, upright], dtype=float)
-    known[known == 0] = np.nan
-    return angles[0] * known, np.sqrt((changes**2).sum(axis=0) / 2) * known
+    upright = seen[2, 2] > 0.01
+    known = np.where([array.rank > 1 or not upright, upright], 1.0, np.nan)
+    return angles[0] * known, np.sqrt(np.vecdot(changes.T, changes.T) / 2) * known

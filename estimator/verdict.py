@@ -52,9 +52,7 @@ class Verdict:
         unknown = np.flatnonzero(self.scene.unknown & ~self.silent).tolist()
         self._faults = {n: fault for n in unknown if (fault := self._fault(n))}
 
-        if (
-            unsound := self.silent | np.isin(np.arange(len(self.silent)), list(self._faults))
-        ).any():
+        if (unsound := self.silent | [n in self._faults for n in range(len(self.silent))]).any():
             # No aperture may lean on one that is silent or fits badly.
             weights = solution.weights * ~unsound[posterior.factors.ends].any(axis=1)
             (self.normal,) = solution.problem.information(
@@ -326,7 +324,9 @@ class Verdict:
         ):
             return f"{self._describe(gross)} Survey the anchors again, or give position_std_m."
         bent = max(posterior.scales.get(f"{c} direction", 0.0) for c in ("link", "aperture"))
-        if bent > tuning.GROSS_COSINE and not any(each.has_echoes and each.fit.spreads.prod() < 100 for each in links):
+        if bent > tuning.GROSS_COSINE and not any(
+            each.has_echoes and each.fit.spreads.prod() < 100 for each in links
+        ):
             return f"Its links' directions disagree by about {np.degrees(bent):.0f} deg. {_CHECK}"
         delays_m = [
             posterior.scales.get(c, 0.0) / 2 for c in ("pair delay", "aperture delay", "jitter")

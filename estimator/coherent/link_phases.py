@@ -91,7 +91,9 @@ class LinkPhases:
         means = posterior.hardware.elements.phase_rad(len(scene.names)) ** 2
         means /= [len(elements_m) for elements_m in scene.elements_m]
         noise += sum(2 * means[end] * (end[:, None] == end) for end in ends.T)
-        return cls(ends, links, table[:, 3], np.reshape(slopes, (len(ends), problem.size)), noise, echoes)
+        return cls(
+            ends, links, table[:, 3], np.reshape(slopes, (len(ends), problem.size)), noise, echoes
+        )
 
     def covariance(self, own_rad: float = 0.0, paired_rad: float = 0.0) -> np.ndarray:
         """`noise`, with further errors of each row and of each pair."""

@@ -10,7 +10,9 @@ OPEN_REACH_M = 15.0  # policy: the least that an open bound is searched past the
 ECHO_REACH_M = 20.0  # prior: how much longer than the direct path a reflection is indoors
 FARTHEST_DELAY_M = 300.0  # budget: searched when nothing bounds a delay
 BEHIND_COST = 10.0  # prior: nats that a "front" array gives up for a peer behind it
-FACING_AWAY_COST = 12.0  # prior: the most for all its peers together, since the pattern may be wrong
+FACING_AWAY_COST = (
+    12.0  # prior: the most for all its peers together, since the pattern may be wrong
+)
 BEHIND_RAMP = 0.1  # prior: the cosine over which that sets in, since end-fire says nothing
 OUTSIDE_COST = 12.0  # prior: nats for bounds that are simply wrong
 FAR_OUTSIDE_COST = 60.0  # prior: further nats for each scene size by which they would have to be
@@ -29,7 +31,7 @@ PATH_PRIOR_RAD = 1.0  # prior: RMS phase by which a fitted path may be off; half
 PATH_PRIOR_POWER = 0.1  # prior: of an echo, as a share of the channel's
 FIRST_PATHS, FIRST_FAINTEST = 6, 0.02  # budget: before geometry and hardware are known
 MOST_PATHS, FAINTEST_ECHO = 28, 3e-5  # budget: afterwards
-DETECTION_ROUNDS, STEPS_PER_ROUND, FINAL_STEPS = 10, 3, 6  # budget
+DETECTION_ROUNDS, STEPS_PER_ROUND, FINAL_STEPS = 8, 3, 12  # budget
 MOST_PEAKS = 10  # budget: candidates for a link's direct path
 RIVAL_PEAK_GAP = 15.0  # budget: nats behind the best peak up to which another is kept
 SCAN_BUDGET = 1.5e8  # budget: phasors for the near-field search of one aperture
@@ -39,8 +41,12 @@ BLOCKED_ALONE, BLOCKED_AMONG_ECHOES = 1e-3, 0.1  # prior: that a link's direct p
 DIRECT_POWER_LAW = 1.5  # prior: a path is the direct one in proportion to this power of its power
 AMPLITUDE_SPREAD = 0.15  # fitted, on measured Wi-Fi: of one source's weak near-field direct paths
 PRECURSOR_SHARE = 1e-3  # prior: power, relative to a path, of a fitting artefact ahead of it
-UNRESOLVED_SHARE = 0.25  # fitted: variance from echoes that were not fitted, over that from the residual
-HIDDEN_ECHOES = 400.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
+UNRESOLVED_SHARE = (
+    0.25  # fitted: variance from echoes that were not fitted, over that from the residual
+)
+HIDDEN_ECHOES = (
+    400.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
+)
 CROWDED_SHARE = 4.0  # fitted: the same in addition, where the band resolves no echo
 NEAR_ECHO_M = 2.5  # prior: the excess length over which a room's strong echoes spread
 COMMON_MULTIPATH = 4.0  # fitted, on measured Wi-Fi: variance that near-field links share

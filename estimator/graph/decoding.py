@@ -47,10 +47,14 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
         rows, kernels = np.divmod(order, table.shape[1])
         open_now = np.r_[was_open[(to_come[was_open] > 0) | whole], aperture]
         keys = np.c_[choices[rows[:, None], open_now[:-1]], kernels]
-        kept = np.union1d(_representatives(keys), np.arange(min(_BEAM if whole else 1, len(keys))))
+        kept = np.arange(min(_BEAM if whole else 1, len(keys)))
+        if len(kept) < len(keys):
+            kept = np.union1d(_representatives(keys), kept)
         # What differs only in apertures that are now closed can be judged for good.
-        closed = np.setdiff1d(was_open, open_now)
-        for row in np.setdiff1d(_representatives(choices[rows[:, None], closed]), kept):
+        closed = was_open[(to_come[was_open] == 0) & (not whole)]
+        for row in set(_representatives(choices[rows[:, None], closed]).tolist()) - set(
+            kept.tolist()
+        ):
             differs = np.flatnonzero(choices[rows[row]] != choices[rows[0]])
             gap = table.max() - table.flat[order[row]]
             if gap < tuning.KEPT_GAP / 2 and not np.isin(differs, open_now).any():
@@ -83,7 +87,9 @@ def _representatives(keys: np.ndarray) -> np.ndarray:
     return np.unique(first // keys.shape[1])
 
 
-def _compatibility(graph: Propagation, beliefs: dict[int, Belief], first: int, second: int) -> np.ndarray:
+def _compatibility(
+    graph: Propagation, beliefs: dict[int, Belief], first: int, second: int
+) -> np.ndarray:
     """The log of all factors between two apertures, shape (first's kernel, second's kernel)."""
     total = np.zeros((1, 1))
     for factor, end in graph.factors_between[first][second]:

@@ -77,7 +77,9 @@ class Elements:
     @cached_property
     def unexplained(self) -> float:
         """About what share of a direct path's power the corrections leave scattered."""
-        powers = [each.scales[: _COUPLING + 1] ** 2 @ _LEFT_OVER for each in self.responses.values()]
+        powers = [
+            each.scales[: _COUPLING + 1] ** 2 @ _LEFT_OVER for each in self.responses.values()
+        ]
         return float(np.mean(powers)) if powers else 0.0
 
     def phase_rad(self, apertures: int) -> np.ndarray:
@@ -111,7 +113,7 @@ class Elements:
             design = _design(array, response.couplings, directions)
             effects = np.zeros((len(numbers), 4, design.shape[2]))
             effects[:, 0] = design[:, 2 * size :].mean(axis=1) / (band.spread_rad or np.inf)
-            effects[:, 1:] = array.axes.T @ _slope_fit(array) @ design[:, size : 2 * size]
+            effects[:, 1:] = array.axes.T @ array.slope_fit @ design[:, size : 2 * size]
             flat = effects.reshape(-1, design.shape[2])
             variances, axes = np.linalg.eigh(flat @ response.covariance @ flat.T)
             kept = variances > max(0.003 * variances[-1], 1e-24)
@@ -298,17 +300,12 @@ def _design(array: ArrayManifold, couplings: np.ndarray, directions: np.ndarray)
     return design
 
 
-def _slope_fit(array: ArrayManifold) -> np.ndarray:
-    """From the elements' phases to the cosines that they feign, shape (rank, element)."""
-    return (array.slopes / np.vecdot(array.slopes.T, array.slopes.T)).T
-
-
 @lru_cache(maxsize=16)
 def _visible(array: ArrayManifold) -> np.ndarray:
     """Projects rows off what a path's amplitude, delay and direction take up."""
     size = len(array.slopes)
     projector = np.kron(np.eye(3), np.eye(size) - 1 / size)
-    projector[size : 2 * size, size : 2 * size] -= array.slopes @ _slope_fit(array)
+    projector[size : 2 * size, size : 2 * size] -= array.slopes @ array.slope_fit
     return projector
 
 

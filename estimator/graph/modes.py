@@ -59,6 +59,11 @@ class Modes:
         """After the best mode has moved a little."""
         return replace(self, best=states)
 
+    def within(self, gap: float) -> "Modes":
+        """Without the rivals that lag by more, their cross terms aside."""
+        near = (r for r in self.rivals if min(r.gap, r.gap - r.cross_gap) < gap)
+        return replace(self, rivals=tuple(near))
+
     def states(self, most: int | None = None) -> States:
         """Of the first `most` modes, shape (mode, aperture)."""
         others = (self.best.replacing(r.apertures, r.states) for r in self.rivals[:most])

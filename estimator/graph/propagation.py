@@ -204,7 +204,7 @@ class Propagation:
             count //= 6
         states = proposals.from_prior(self.scene, aperture, count, rng)
         placed = np.zeros(count, dtype=bool)
-        for second in False, True:
+        for second in (True,) if count < tuning.SEEDS else (False, True):
             fresh = proposals.from_peaks(self.factors, inbox, node, states, placed, rng).values
             values = np.concatenate([*known, fresh])
             pulls = _PULLS * (np.arange(len(values)) >= len(values) - len(fresh))
@@ -274,7 +274,7 @@ class Propagation:
         after = self.beliefs[aperture]
         if before is None or not before.senders:
             return peers
-        if len(news := set(after.senders) - set(before.senders)) == 1 and before.narrow.all():
+        if len(news := set(after.senders) - set(before.senders)) == 1 and before.narrow[0]:
             peers -= news
         if not (before.narrow[0] or after.narrow[0]):
             return peers if news else set()

@@ -11,12 +11,11 @@ import numpy as np
 
 from hwsync.estimator.compiling import FAST, INNER, jit
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.core.states import States
+from hwsync.estimator.core.states import DIMENSIONS, ROTATION, States
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import Tables
 from hwsync.estimator.graph.messages import Inbox, Node
 from hwsync.estimator.links.peaks import CURVATURE, DELAY, LAG
-from hwsync.model.geometry import rotation_from_degrees
 
 _KEPT_BEHIND = 0.15  # of the draws that put a peer behind a "front" array
 
@@ -26,12 +25,14 @@ def from_prior(scene: Scene, aperture: int, count: int, rng: np.random.Generator
     low, high = (bound[aperture] for bound in scene.search_bounds)
     values = low + (high - low) * rng.random((count, 4))
     given = scene.given[aperture]
-    rotations = np.broadcast_to(given.world_from_array, (count, 3, 3))
-    if not scene.surveyed[aperture, 5]:
-        rotations = rotation_from_degrees(rng.uniform(-180, 180, (count, 3)) * [1, 0, 0])
-    drawn = States.of(values[:, :3], rotations, values[:, 3])
-    turns = 1.5 * rng.standard_normal((count, 7)) * (np.arange(7) // 3 == 1)
-    return drawn.retract(turns * ~scene.surveyed[aperture, 3])
+    drawn = np.empty((count, len(given.values)))
+    drawn[:] = given.values
+    drawn[:, :3], drawn[:, -1] = values[:, :3], values[:, 3]
+    turns = np.zeros((count, DIMENSIONS))
+    turns[:, ROTATION] = (
+        rng.uniform(-np.pi, np.pi, (count, 3)) * ~scene.surveyed[aperture, ROTATION]
+    )
+    return States(drawn).retract(turns)
 
 
 def from_peaks(

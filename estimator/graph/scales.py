@@ -51,7 +51,13 @@ class Residuals:
 
     def __init__(self, scene: Scene, factors: Factors, solution: Solution, known: Nuisance) -> None:
         self._scene, self._factors, self._solution = scene, factors, solution
-        weak = np.array([is_weak(k) or not stands_out(k) for k in map(factors.links.__getitem__, factors.link_of)], dtype=bool)
+        weak = np.array(
+            [
+                is_weak(k) or not stands_out(k)
+                for k in map(factors.links.__getitem__, factors.link_of)
+            ],
+            dtype=bool,
+        )
         self.chosen = _learning_factors(scene, factors, solution.used[0] & ~weak)
         self.peaks = solution.at.peaks[0, self.chosen]
         self._known = known.select(self.chosen)

@@ -308,7 +308,9 @@ class Solution:
         bounds = log_bounds(scene, self.states, variances, np.arange(len(scene.names)))
         ramps = np.clip(-self.at.features[..., [2, 5]] / tuning.BEHIND_RAMP, 0, 1)
         costs = ramps * problem.tables.front * self.shares[..., None]
-        behind = np.array([np.bincount(problem.tables.ends.ravel(), each.ravel(), 1) for each in costs])
+        behind = np.array(
+            [np.bincount(problem.tables.ends.ravel(), each.ravel(), 1) for each in costs]
+        )
         return (
             np.logaddexp(self.at.log_values, problem.tables.log_floor).sum(axis=1)
             + np.maximum(behind - tuning.FACING_AWAY_COST, 0).sum(axis=1)

@@ -14,6 +14,7 @@ from hwsync.estimator.links.observations import Observation
 _GRID_LOSS = 0.75  # of a peak's power, typically, at the nearest point of the grid
 _VISIBLE = 1.3  # squared cosines up to which a rough peak may be a real direction
 _FEIGNED_OVERLAP = 0.25
+_SIDELOBE = 0.1  # of the highest peak: a lower one may be its sidelobe, and waits a round
 _ROWS = 40  # of delay and first beam, the strongest, that get a second beam
 _MAIN_LOBE_RAD = 2.0  # RMS phase from a peak to a uniform array's first null, and a little more
 
@@ -94,7 +95,9 @@ def strongest_paths(link: Observation) -> tuple[PathFit, list[PathFit]]:
     return best, [fit for fit in others if fit.energy < limit]
 
 
-def with_echoes(link: Observation, fit: PathFit, most: int, faintest: float, response: float = 0.0) -> PathFit:
+def with_echoes(
+    link: Observation, fit: PathFit, most: int, faintest: float, response: float = 0.0
+) -> PathFit:
     """The fit with every further path that stands out from its residual. The first path stays.
 
     Args:
@@ -109,7 +112,7 @@ def with_echoes(link: Observation, fit: PathFit, most: int, faintest: float, res
     for _ in range(tuning.DETECTION_ROUNDS):
         if len(fit) >= most or fit.energy < faintest * link.entries:
             break
-        count = min(len(fit) + 1, most - len(fit), 8)
+        count = min(2 * len(fit) + 1, most - len(fit), 12)
         places, power = spectrum_peaks(link, fit.residual, count + 4 * (response > 0))
         if response:
             vectors = steering(fit.slopes, np.concatenate([fit.parameters[:1], places]))
@@ -122,17 +125,19 @@ def with_echoes(link: Observation, fit: PathFit, most: int, faintest: float, res
         # A likelihood ratio with the noise level unknown, so it holds for few entries too.
         level = threshold - tuning.ECHOES_BEGET * (len(fit) > 1)
         least = -math.expm1(-level / max(fit.degrees_of_freedom - size / 2, 0.5)) * fit.energy
-        new = power > max(_GRID_LOSS * least, faintest * link.entries, 0.2 * power[0])
+        new = power > max(_GRID_LOSS * least, faintest * link.entries, _SIDELOBE * power[0])
         if not new.any():
             break
         places = _separate(fit.slopes, places[new])
         if fit.optics is not None:
             places = unaliased(link, fit.residual, fit.optics, places)
-        grown = fit.grown(places).optimised(tuning.STEPS_PER_ROUND, 1.0)
+        grown = fit.grown(places).optimised(tuning.STEPS_PER_ROUND, 3.0)
         if grown.energy > fit.energy - least:
             break
         fit = grown
-    return fit if len(fit) == before else fit.optimised(tuning.FINAL_STEPS, 0.3)
+    return (
+        fit if len(fit) == before or fit.optics is None else fit.optimised(tuning.FINAL_STEPS, 0.5)
+    )
 
 
 def unaliased(

@@ -66,6 +66,19 @@ class ArrayManifold:
         return phasor(cosines @ self.slopes.T)
 
     @cached_property
+    def slope_fit(self) -> np.ndarray:
+        """From the elements' phases to the cosines that they feign, shape (rank, element)."""
+        return (self.slopes / np.vecdot(self.slopes.T, self.slopes.T)).T
+
+    def less_slopes(self, phases_rad: np.ndarray) -> np.ndarray:
+        """Phases by element, less the plane wave that fits them best."""
+        return (
+            phases_rad
+            - phases_rad.sum() / len(phases_rad)
+            - self.slopes @ (self.slope_fit @ phases_rad)
+        )
+
+    @cached_property
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """Each element's nearest other, and the phase (rad) that a wave gathers on the way there."""
         distances_m, nearest = KDTree(self.elements_m).query(self.elements_m, 2)

@@ -30,8 +30,9 @@ class PathFit:
             if every entry was.
         slopes: F, R and T, each of shape (entry of that axis, parameter of that axis).
         paths: Shape (path, parameter + 2): theta, then the real and imaginary part of alpha.
-        gram, gradient: Re(J^H J) and Re(J^H residual), over the flattened `paths`.
         energy: Of the residual.
+        echo_gradient: Re(J^H residual) for the paths that have `optics`.
+        vectors: The paths' `steering`.
         optics: For a channel that is focused on its first path: the shape of the others. The
             derivatives stay those of plane waves.
     """
@@ -42,8 +43,8 @@ class PathFit:
     paths: np.ndarray
     residual: np.ndarray
     energy: float
-    gram: np.ndarray
-    gradient: np.ndarray
+    echo_gradient: np.ndarray
+    vectors: Slopes
     optics: Optics | None = None
 
     @classmethod
@@ -55,23 +56,30 @@ class PathFit:
         paths: np.ndarray,
         optics: Optics | None = None,
     ) -> "PathFit":
-        """The fit at given paths. With missing entries, the Gram matrix is that of the mean."""
+        """The fit at given paths."""
         vectors, plane = steering(slopes, paths), len(paths) if optics is None else 1
-        residual = _residual(channel, *vectors, paths[:plane])
-        echoes = np.zeros(0)
-        if len(paths) > plane:
+        residual, gradient = _residual(channel, *vectors, paths[:plane]), paths[:0]
+        if optics is not None and len(paths) > 1:
             weights = np.zeros(0) if measured is None else measured.ravel().astype(float)
-            echoes = subtract_echoes(
+            gradient = subtract_echoes(
                 residual, weights, optics, vectors[0][1:], *slopes[1:], paths[1:]
             )
         elif measured is not None:
             residual *= measured
-        gram, gradient = _normal_equations(residual, *vectors, paths, plane)
-        gradient = np.concatenate([gradient, echoes.ravel()])
-        if measured is not None:
-            gram *= measured.mean()
         energy = np.vdot(residual, residual).real
-        return cls(channel, measured, slopes, paths, residual, energy, gram, gradient, optics)
+        return cls(channel, measured, slopes, paths, residual, energy, gradient, vectors, optics)
+
+    @cached_property
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Re(J^H J) and Re(J^H residual), over the flattened `paths`.
+
+        With missing entries, the matrix is that of their mean density.
+        """
+        plane = len(self) - len(self.echo_gradient)
+        gram, gradient = _normal_equations(self.residual, *self.vectors, self.paths, plane)
+        if self.measured is not None:
+            gram *= self.measured.mean()
+        return gram, np.concatenate([gradient, self.echo_gradient.ravel()])
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -114,15 +122,16 @@ class PathFit:
 
     def grown(self, parameters: np.ndarray) -> "PathFit":
         """With further paths and the best amplitudes, less the echoes that then add too little."""
-        paths = np.concatenate([self.paths, np.pad(parameters, ((0, 0), (0, 2)))])
+        paths = np.zeros((len(self) + len(parameters), self.paths.shape[1]))
+        paths[: len(self)], paths[len(self) :, :-2] = self.paths, parameters
         return self.with_paths(_amplitudes(self.residual, self.entries, self.slopes, paths, 1))
 
     def prior_information(self) -> np.ndarray:
-        """Diagonal, in the units of `gram`. It keeps two close paths from cancelling each other."""
+        """Diagonal, like the Gram matrix. It keeps two close paths from cancelling each other."""
         each = np.empty(self.paths.shape[1])
         each[:-2] = (self.spreads / tuning.PATH_PRIOR_RAD) ** 2 / 2
         each[-2:] = 1 / tuning.PATH_PRIOR_POWER
-        return np.tile(each * self.noise, len(self))
+        return (each * self.noise)[None].repeat(len(self), axis=0).ravel()
 
     def optimised(self, iterations: int, tolerance: float = 0.02) -> "PathFit":
         """After Levenberg-Marquardt steps, until one would gain under `tolerance` nats."""
@@ -134,9 +143,9 @@ class PathFit:
         ridge[: fit.paths.shape[1]] = 0
         for _ in range(iterations):
             values = fit.paths.ravel()
-            gradient = fit.gradient - ridge * values
-            damped = fit.gram.copy()
-            damped.ravel()[:: len(values) + 1] += prior + damping * fit.gram.diagonal()
+            gram, gradient = fit.normal_equations
+            gradient, damped = gradient - ridge * values, gram.copy()
+            damped.ravel()[:: len(values) + 1] += prior + damping * gram.diagonal()
             _, step, failed = lapack.dposv(damped.T, gradient, lower=True, overwrite_a=True)
             if not failed and step @ gradient < tolerance * fit.noise:
                 break
@@ -151,9 +160,10 @@ class PathFit:
     def covariances(self, which: np.ndarray) -> np.ndarray:
         """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
         size = self.paths.shape[1]
-        information = self.gram + np.diag(self.prior_information() + 1e-12 * self.gram.diagonal())
+        gram = self.normal_equations[0]
+        information = gram + np.diag(self.prior_information() + 1e-12 * gram.diagonal())
         rows = which[:, None] * size + np.arange(size)
-        unit = np.eye(len(information))[:, rows.ravel()]
+        unit = 1.0 * (np.arange(len(gram))[:, None] == rows.ravel())
         _, columns, failed = lapack.dposv(information, unit, lower=True)
         if failed:
             columns = np.linalg.pinv(information, hermitian=True) @ unit
@@ -166,18 +176,17 @@ class PathFit:
         Returns shapes (frequency, rx element) and (frequency, tx element). An error of the array
         response shows here as it is, while noise is down by the other end's element count.
         """
-        bins, rx, tx = (v[0, 0].conj() for v in steering(self.slopes, self.paths[path : path + 1]))
-        scale = bins[:, None] / (self.amplitudes[path] + 1e-30)
-        return (
-            (self.residual @ tx) * rx * scale / len(tx),
-            (rx @ self.residual) * tx * scale / len(rx),
-        )
+        return self._relative(path)[:2]
 
     def interaction(self, path: int) -> np.ndarray:
         """The residual relative to one path, averaged over the band; shape (rx, tx)."""
-        bins, rx, tx = (v[0, 0].conj() for v in steering(self.slopes, self.paths[path : path + 1]))
-        summed = (bins @ self.residual.reshape(len(bins), -1)).reshape(len(rx), len(tx))
-        return summed * np.outer(rx / (len(bins) * (self.amplitudes[path] + 1e-30)), tx)
+        return self._relative(path)[2]
+
+    def _relative(self, path: int) -> Slopes:
+        known = self.__dict__.setdefault("_relatives", {})
+        if path not in known:
+            known[path] = _relative_means(self.residual, *self.slopes, self.paths[path : path + 1])
+        return known[path]
 
 
 def fit_amplitudes(
@@ -280,6 +289,31 @@ def _residual(
     for entry in range(len(flat)):
         flat[entry] = given[entry] - flat[entry]
     return residual.reshape(channel.shape)
+
+
+@jit(**FAST)
+def _relative_means(
+    residual: np.ndarray,
+    f_slopes: np.ndarray,
+    r_slopes: np.ndarray,
+    t_slopes: np.ndarray,
+    path: np.ndarray,
+) -> Slopes:
+    bins, rx, tx = _steering(f_slopes, r_slopes, t_slopes, path)
+    frequencies, rows, columns = residual.shape
+    by_rx = np.zeros((frequencies, rows), np.complex128)
+    by_tx = np.zeros((frequencies, columns), np.complex128)
+    by_pair = np.zeros((rows, columns), np.complex128)
+    scale = complex(path[0, -2], path[0, -1]) * (1 / (path[0, -2] ** 2 + path[0, -1] ** 2 + 1e-60))
+    for f in range(frequencies):
+        for r in range(rows):
+            factor = scale * bins[0, 0, f] * rx[0, 0, r]
+            for t in range(columns):
+                value = residual[f, r, t] * (factor * tx[0, 0, t]).conjugate()
+                by_rx[f, r] += value * (1 / columns)
+                by_tx[f, t] += value * (1 / rows)
+                by_pair[r, t] += value * (1 / frequencies)
+    return by_rx, by_tx, by_pair
 
 
 @jit(**FAST)

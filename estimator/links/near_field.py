@@ -56,7 +56,11 @@ def search(
 
 
 def fit_near(
-    link: Observation, channel: np.ndarray, source_m: np.ndarray, start: np.ndarray | None = None, steps: int = 3
+    link: Observation,
+    channel: np.ndarray,
+    source_m: np.ndarray,
+    start: np.ndarray | None = None,
+    steps: int = 3,
 ) -> Focused:
     """One path in a channel that `LineOfSight.focus` has made plane for a source at `source_m`.
 
@@ -111,7 +115,9 @@ def _pooled(fits: list[list[Focused]]) -> list[list[Focused]]:
     """
     if not fits:
         return []
-    snr = np.array([[f.fit.entries * abs(f.fit.amplitudes[0]) ** 2 / f.fit.noise for f in row] for row in fits])
+    snr = np.array(
+        [[f.fit.entries * abs(f.fit.amplitudes[0]) ** 2 / f.fit.noise for f in row] for row in fits]
+    )
     amplitudes = np.sqrt(snr)
     spread = tuning.AMPLITUDE_SPREAD * amplitudes.mean(axis=0)
     pooled = snr.mean(axis=0) - amplitudes.var(axis=0) / (1 + 2 * spread**2)

@@ -206,7 +206,7 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         bounds = np.eye(size) / (2 * np.maximum(snr, 1)[:, None, None] * fit.spreads**2)
         hidden = tuning.HIDDEN_ECHOES / fit.channel[0].size ** 0.75
         lasting += crowding * (tuning.CROWDED_SHARE * covariances + hidden * bounds)
-    if link.near_field_end is None:
+    if fit.optics is not None:
         lasting += np.diag(_response_variances(fit, strongest, noise))
 
     rows = measured_rows(link)
@@ -261,7 +261,9 @@ def _log_prior(
         variances = 4 * covariances[:count, 0, 0]
         later_m = link.band.folded(delays_m[:count, None] - delays_m[:count])
         later = 2 * ndtr(later_m / np.sqrt(variances[:, None] + variances + 1e-30)) - 1
-        real = 1 / (1 + (tuning.PRECURSOR_SHARE * power[:, None] / power) ** tuning.DIRECT_POWER_LAW)
+        real = 1 / (
+            1 + (tuning.PRECURSOR_SHARE * power[:, None] / power) ** tuning.DIRECT_POWER_LAW
+        )
         prior[:count] *= (1 - np.maximum(later, 0) * real).prod(axis=1)
     return np.log(prior / prior.sum() + 1e-30)
 
@@ -285,7 +287,7 @@ def _local_noise(link: Observation, fit: PathFit, path: int) -> float:
     """The residual's power-delay profile about a path, where that exceeds its mean."""
     bins, spatial = len(fit.channel), fit.channel[0].size
     taps = max(3, -(-16 // spatial))
-    if 2 * taps > bins:
+    if 2 * taps > bins or (len(fit) == 1 and fit.optics is None and link.near_field_end is None):
         return fit.noise
     step_m, delays_m = math.pi / math.sqrt(3) / link.band.spread_rad, fit.parameters[:, 0]
     places_m = delays_m[path] + step_m * (np.arange(taps) - 0.75)

@@ -186,9 +186,7 @@ def likeliest_wavefront(direct: list[tuple[LineOfSight, PathFit, int]]) -> Wavef
         band = sight.link.band
         for end, deviation in enumerate(fit.deviations(path)):
             array = sight.link.arrays[end]
-            plane = np.c_[np.ones(len(array.slopes)), array.slopes]  # orthogonal columns
-            bend = -band.carrier * sight.own_excess_m(end)
-            bend -= plane @ (bend @ plane / np.vecdot(plane.T, plane.T))
+            bend = array.less_slopes(-band.carrier * sight.own_excess_m(end))
             squint = np.outer(band.centred, array.elements_m @ sight.directions[end])
             phases = deviation.imag
             for kind, (seen, expected) in enumerate([(phases.mean(0), bend), (phases, squint)]):
@@ -202,25 +200,69 @@ def likeliest_wavefront(direct: list[tuple[LineOfSight, PathFit, int]]) -> Wavef
     return Wavefront(not absent[0], not absent[1])
 
 
-def cross_term_likelihood(fit: PathFit, path: int, noise: float) -> "CrossTerm":
-    """What an unfocused fit shows of the cross term of its direct path."""
-    return CrossTerm(
-        1 + fit.interaction(path),
-        noise / (abs(fit.amplitudes[path]) ** 2 + 1e-30) / fit.channel.size,
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class CrossTerm:
-    """The direct path relative to a plane wave, shape (rx, tx), and the variance of its mean."""
+    """What an unfocused fit shows of the cross term of a link's direct path.
 
+    Attributes:
+        response: That path relative to a plane wave, shape (rx, tx).
+        noise: The variance of its mean.
+    """
+
+    link: Observation
     response: np.ndarray
     noise: float
 
-    def log_likelihood(self, sight: LineOfSight) -> float:
-        """Of the cross term that this geometry gives, against none."""
-        turned = self.response * np.exp(1j * sight.link.band.carrier * sight.cross_excess_m())
-        return float(abs(turned.mean()) ** 2 - abs(self.response.mean()) ** 2) / self.noise
+    @classmethod
+    def of(cls, link: Observation, fit: PathFit, path: int, noise: float) -> "CrossTerm":
+        """Of one path of a fit, whose entries have this noise."""
+        power = abs(fit.amplitudes[path]) ** 2 + 1e-30
+        return cls(link, 1 + fit.interaction(path), noise / (power * fit.channel.size))
+
+    def log_likelihood(self, states: States) -> float:
+        """Of the cross term that the states of all apertures give, against none."""
+        link, (rx, tx) = self.link, self.link.arrays
+        gain = _cross_gain(
+            self.response,
+            link.band.carrier,
+            rx.elements_m,
+            tx.elements_m,
+            rx.centre_m,
+            tx.centre_m,
+            states.values[link.rx],
+            states.values[link.tx],
+        )
+        return gain / self.noise
+
+
+@jit(**FAST)
+def _cross_gain(
+    response: np.ndarray,
+    wavenumber: float,
+    rx: np.ndarray,
+    tx: np.ndarray,
+    rx_centre: np.ndarray,
+    tx_centre: np.ndarray,
+    rx_state: np.ndarray,
+    tx_state: np.ndarray,
+) -> float:
+    rx_world, tx_world, offset = np.zeros(rx.shape), np.zeros(tx.shape), np.zeros(3)
+    for i in range(3):
+        offset[i] = tx_state[i] - rx_state[i]
+        for j in range(3):
+            own, peer = rx_state[3 + 3 * i + j], tx_state[3 + 3 * i + j]
+            offset[i] += peer * tx_centre[j] - own * rx_centre[j]
+            for r in range(len(rx)):
+                rx_world[r, i] += own * rx[r, j]
+            for t in range(len(tx)):
+                tx_world[t, i] += peer * tx[t, j]
+    excess, turned, plain = _cross_excess(rx_world, tx_world, offset), 0j, 0j
+    for r in range(len(rx)):
+        for t in range(len(tx)):
+            phase = wavenumber * excess[r, t]
+            turned += response[r, t] * complex(math.cos(phase), math.sin(phase))
+            plain += response[r, t]
+    return (turned.real**2 + turned.imag**2 - plain.real**2 - plain.imag**2) / response.size**2
 
 
 @jit(**FAST)

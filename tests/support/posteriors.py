@@ -76,9 +76,13 @@ def by_mcmc(nodes, channels, frequencies_hz, rng, chains=1500, steps=900):
         if step % 6 == 0:
             before, power = power, min(1.0, 1e-3 * 1e3 ** (1.5 * step / steps))
             weights = np.exp((power - before) * (value - value.max()))
-            kept = np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(chains) + 0.5) / chains)
+            kept = np.searchsorted(
+                weights.cumsum() / weights.sum(), (np.arange(chains) + 0.5) / chains
+            )
             places, value = places[kept], value[kept]
-        trial = places + rng.standard_normal(places.shape) * 10 ** rng.uniform(-2, 0, (chains, 1, 1))
+        trial = places + rng.standard_normal(places.shape) * 10 ** rng.uniform(
+            -2, 0, (chains, 1, 1)
+        )
         inside = ((trial > BOX_M[0, :2]) & (trial < BOX_M[1, :2])).all(axis=(1, 2))
         found = log_posterior(trial)
         taken = inside & (np.log(rng.random(chains)) < power * (found - value))
@@ -112,6 +116,11 @@ def loop(rng):
     nodes, pairs = {}, []
     for n, angle in enumerate(rng.uniform(-0.4, 0.4, 3) + 2 * np.pi / 3 * np.arange(3)):
         nodes[f"A{n}"] = anchor(4.5 * np.cos(angle), 4.5 * np.sin(angle))
-        nodes[f"T{n}"] = tag(*(2.2 * np.array([np.cos(angle + 0.7), np.sin(angle + 0.7)]) + rng.uniform(-0.5, 0.5, 2)))
+        nodes[f"T{n}"] = tag(
+            *(
+                2.2 * np.array([np.cos(angle + 0.7), np.sin(angle + 0.7)])
+                + rng.uniform(-0.5, 0.5, 2)
+            )
+        )
         pairs += [(f"A{n}", f"T{n}"), (f"T{n}", f"T{(n + 1) % 3}")]
     return nodes, pairs, BINS_HZ
