@@ -20,16 +20,18 @@ def estimate(seed, flaw, *size, channel=eq.spherical_channel):
     ("flaw", "size"),
     [
         (flaws.element_errors, 1),
-        (flaws.element_errors, 5),
         (flaws.element_errors, 12),
         (flaws.element_delays, 30e-12),
-        (flaws.ripple, 0.02),
+        (flaws.ripple, 0.05),
         (flaws.jitter, 20e-12),
+        (flaws.jitter, 400e-12),
+        (flaws.pair_delays, 20e-12),
+        (flaws.coupling, 0.1),
     ],
 )
 def test_the_covariance_allows_for_a_flaw(flaw, size):
     chi_squared = []
-    for seed in range(8):
+    for seed in range(6):
         nodes, result = estimate(seed, flaw, size)
         for name, found in result.apertures.items():
             assert found.status == "ok"

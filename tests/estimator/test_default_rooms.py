@@ -58,7 +58,7 @@ def test_grazing_echoes_are_told_from_the_direct_path():
 def test_merged_echoes_do_not_overrule_the_pattern():
     nodes, result = estimate_over_the_floor(19)
     for name, estimate in result.apertures.items():
-        assert estimate.status != "ok" or es.Error.of(estimate, nodes[name]).sizes[1] < 20
+        assert es.Error.of(estimate, nodes[name]).sizes[1] < 20
 
 
 def test_a_short_link_among_echoes_keeps_its_direct_path():
@@ -156,3 +156,15 @@ def test_measured_wifi(estimates_of, shared_data):
         if estimate["status"] == "ok":
             covariance = np.array(estimate["covariance"])[:2, :2]
             assert error[:2] @ np.linalg.solve(covariance, error[:2]) < 5**2
+
+
+def test_measured_wifi_with_weak_direct_paths(estimates_of, shared_data):
+    pairs = position_errors(estimates_of("wifi_weak"), shared_data / "wifi_weak/truth.json")
+    assert sum(np.linalg.norm(error) < 0.3 for _, error in pairs) >= 10
+
+
+def test_measured_wifi_behind_walls_claims_nothing(estimates_of, shared_data):
+    truths = json.loads((shared_data / "wifi_walls/truth.json").read_text())
+    found = estimates_of("wifi_walls")
+    statuses = {each[name]["status"] for each, truth in zip(found, truths, strict=True) for name in truth}
+    assert statuses <= {"poor_fit", "undetermined"}

@@ -46,6 +46,23 @@ def jitter(channels, rng, rms_s=20e-12):
     }
 
 
+def pair_delays(channels, rng, rms_s=20e-12):
+    """Both directions of a pair are late alike, as from a cable or a merged echo."""
+    turns = {pair: rng.standard_normal() for pair in sorted({tuple(sorted(p)) for p in channels})}
+    ramp = -2j * np.pi * _OFFSETS_HZ[..., None] * rms_s
+    return {p: z * np.exp(ramp * turns[tuple(sorted(p))]) for p, z in channels.items()}
+
+
+def roughly_surveyed(table, rng, position_m=0.005, orientation_deg=0.3):
+    """A setup table with its anchors off by this much on each axis, and saying so."""
+    for aperture in table["apertures"].values():
+        for key, spread in ("position_m", position_m), ("orientation_deg", orientation_deg):
+            if key in aperture:
+                aperture[key] = (aperture[key] + rng.normal(0, spread, 3)).tolist()
+                aperture[key.replace("_", "_std_")] = spread
+    return table
+
+
 def coupling(channels, rng, strength=0.1):
     """Neighbours couple with this amplitude, which falls with distance."""
     apart = np.linalg.norm(eq.grid()[:, None] - eq.grid(), axis=2) * eq.CARRIER_HZ / eq.C
