@@ -77,7 +77,7 @@ def cramer_rao_bound(
 def _open(scene: Scene, sign: int) -> np.ndarray:
     """Bounds so wide that they add nothing to the links' information."""
     bound = scene.search_bounds[sign > 0]
-    return np.where(scene.low == scene.high, scene.low, bound + sign * 100 * scene.size_m[:, None])
+    return np.where(scene.low == scene.high, scene.low, bound + sign * 1e3 * scene.size_m[:, None])
 
 
 def _information(scene: Scene, sight: LineOfSight) -> np.ndarray:
@@ -88,7 +88,9 @@ def _information(scene: Scene, sight: LineOfSight) -> np.ndarray:
         if end is None
         else slopes_near(link, sight.distance_m * sight.directions[end])
     )
-    rx, tx = (design and design.patterns for design in map(scene.designs.__getitem__, link.ends))
+    rx, tx = (
+        design.patterns if design else None for design in map(scene.designs.__getitem__, link.ends)
+    )
     if not (rx or tx):
         blocks = [each.T @ each * link.channel.size / len(each) for each in slopes]
         information, first = np.zeros((sum(map(len, blocks)),) * 2), 0

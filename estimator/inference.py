@@ -203,9 +203,8 @@ class Inference:
         states, peaks = solution.states[0], self._direct_peaks(fitted, solution)
         sights = [LineOfSight.of(each.link, states) for each in fitted]
         at, fitted = solution.at, list(fitted)
-        at_peak = solution.used[0, : len(fitted)] & [
-            not (starts and starts[n]) for n in range(len(fitted))
-        ]
+        followed = np.array([start is not None for start in starts or [None] * len(fitted)], bool)
+        at_peak = solution.used[0, : len(fitted)] & ~followed
         features = (
             at.features[0, : len(fitted)]
             + at.jacobians[0, : len(fitted), :, RESIDUAL] * at_peak[:, None]
@@ -240,7 +239,7 @@ class Inference:
                         optics,
                         features[number],
                         peaks[number],
-                        starts and starts[number],
+                        starts[number] if starts else None,
                     )
                     peaks[number] = None if peaks[number] is None else 0
                 fitted[number] = (
@@ -282,10 +281,11 @@ class Inference:
 
     def _search_was_rough(self, fitted: list[FittedLink], rough: Solution) -> bool:
         """Whether the full fits may lead elsewhere: among echoes that small arrays blur."""
-        return any(
-            each.has_echoes and (not used or each.fit.spreads.prod() < 100)
+        doubted = sum(
+            each.has_echoes and (not used or each.blurred)
             for each, used in zip(fitted, rough.used[0], strict=False)
         )
+        return bool(doubted > len(fitted) // 20)
 
     def _finish(self, fitted: list[FittedLink], modes: Modes, hardware: Hardware) -> Posterior:
         """Learn the scales and rank the modes; refit the links while the best one moves."""
@@ -361,7 +361,7 @@ class Inference:
         return scales
 
     def _out_of_focus(self, posterior: Posterior, focus: States) -> bool:
-        """Whether the best mode has moved so far that a link's departure from a plane wave shows."""
+        """Whether the best mode has moved so far that some link is no longer a plane wave."""
         for each, used in zip(posterior.factors.links, posterior.used, strict=True):
             if not used:
                 continue

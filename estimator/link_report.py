@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
+from hwsync.estimator.core import tuning
 from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.sparse import Covariance
@@ -35,6 +36,7 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
     for number, fitted in enumerate(factors.links):
         link, peaks, first = fitted.link, fitted.peaks, factors.layout.peaks[number, 0]
         used = posterior.used[number] and not verdict.silent[list(link.ends)].any()
+        used &= factors.log_ratios[solution.at.peaks[0, number]] > tuning.SURE_OF_SIGNAL
         state: LinkState = "used" if used else "no_signal"
         if verdict.signal[number] and not used:
             state = "unused" if frozenset(link.ends) in agreeing else "blocked"

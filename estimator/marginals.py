@@ -27,7 +27,11 @@ class Marginal:
         """A coordinate is open when its spread is a good part of the scene, or all of its prior."""
         variances, prior = covariance.diagonal(), scene.prior_variance[aperture]
         limit_m = tuning.OPEN_SHARE * scene.size_m[aperture]
-        vague = variances > np.maximum(_UNINFORMED * prior, (limit_m / 16) ** 2)
+        # A thin box is as good as a given value, but an open bound is no knowledge at all.
+        bounded = np.isfinite(scene.high[aperture] - scene.low[aperture])[POSITION]
+        vague = variances[POSITION] > np.maximum(
+            _UNINFORMED * prior[POSITION], bounded * (limit_m / 16) ** 2
+        )
         is_open = np.empty(len(variances), dtype=bool)
         is_open[ROTATION] = variances[ROTATION].sum() > tuning.OPEN_ROTATION_RAD**2
         quarter_m = np.sqrt(12 * prior[CLOCK]) / 4
@@ -40,7 +44,7 @@ class Marginal:
             spread = (
                 spread + np.outer(covariance[POSITION, CLOCK], covariance[CLOCK, POSITION]) / left
             )
-        is_open[POSITION] = vague[POSITION] | (spread.diagonal() > limit_m**2)
+        is_open[POSITION] = vague | (spread.diagonal() > limit_m**2)
         if is_open[POSITION].any():
             is_open[POSITION] |= along_open_axes(spread)
         return cls(scene, aperture, covariance, is_open & ~scene.surveyed[aperture])
@@ -76,7 +80,7 @@ class Marginal:
             sentences.append(f"orientation: {', or '.join(remedies)}, or give its orientation")
         if self.open[CLOCK]:
             sentences.append(
-                "clock: link it both ways on several bins with timed radios, or give its clock offset"
+                "clock: link it both ways on several bins with timed radios, or give its offset"
             )
         return " ".join(f"The links do not fix its {sentence}." for sentence in sentences)
 

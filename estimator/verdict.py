@@ -89,9 +89,9 @@ class Verdict:
             )
         if self._common_delay_m > _NOTABLE_DELAY_M:
             notes.append(
-                f"All links are about {1e3 * self._common_delay_m:.0f} mm too long or short, as from"
-                " the antennas' group delay. The estimate allows for that; hwsync selfcal would"
-                " remove it."
+                f"All links are about {1e3 * self._common_delay_m:.0f} mm too long or short, as"
+                " from the antennas' group delay. The estimate allows for that; hwsync selfcal"
+                " would remove it."
             )
         if (
             posterior.used.any()
@@ -107,7 +107,8 @@ class Verdict:
     def _estimate(self, aperture: int, with_belief: bool) -> ApertureEstimate:
         scene, state, particles = self.scene, self.posterior.states[aperture], self._particles
         marginal = Marginal.of(scene, aperture, self.covariances[aperture])
-        drawn, alternatives = None, ()
+        drawn = None
+        alternatives: tuple[Alternative, ...] = ()
         status: Status
         if self.silent[aperture]:
             marginal = replace(marginal, open=scene.free[aperture] & ~scene.surveyed[aperture])
@@ -178,13 +179,14 @@ class Verdict:
     def _with_rivals(
         self, marginal: Marginal, state: States, compare_position: bool
     ) -> tuple[Marginal, tuple[Alternative, ...], str]:
-        """The modes that put an aperture elsewhere are listed; those nearby widen its covariance."""
+        """Modes that put an aperture elsewhere are listed; those nearby join its covariance."""
         aperture, fixed = marginal.aperture, marginal.fixed.copy()
         fixed[POSITION] &= compare_position
         if not fixed.any() or aperture not in self._rivals_of:
             return marginal, (), ""
         information = np.linalg.pinv(marginal.covariance * np.outer(fixed, fixed), 1e-14, True)
-        shown, alternatives, differs = [state], [], np.zeros(7, dtype=bool)
+        shown, differs = [state], np.zeros(DIMENSIONS, dtype=bool)
+        alternatives: list[Alternative] = []
         scatter, total = np.zeros((7, 7)), 1.0
         for other, gap in self._rivals_of[aperture]:
             steps = States.stack(shown).local(other) * fixed
@@ -208,7 +210,8 @@ class Verdict:
         if (scene.orientable & ~scene.directional)[peers].any():
             front = ' Use pattern = "front" for arrays that hear only ahead.'
         if differs[POSITION].any() or not differs.any():
-            return f"Another position fits about as well. Narrow the prior's bounds, or add an anchor.{front}"
+            remedy = "Narrow the prior's bounds, or add an anchor."
+            return f"Another position fits about as well. {remedy}{front}"
         if differs[ROTATION].any():
             return (
                 "Another orientation fits about as well, as when all its peers lie in one plane."
@@ -295,15 +298,16 @@ class Verdict:
             )
         phase_rad = self._phases_rad[aperture]
         if phase_rad > tuning.GROSS_PHASE_RAD:
-            return f"Its elements are out of phase by {np.degrees(phase_rad):.0f} deg RMS or more. {CHECK}"
+            scatter = f"{np.degrees(phase_rad):.0f} deg RMS or more"
+            return f"Its elements are out of phase by {scatter}. {CHECK}"
         links = [posterior.factors.links[number] for number in self._links_of[aperture]]
         levels = [(abs(k.fit.amplitudes[0]) ** 2, k.dense_multipath, k.fit.noise) for k in links]
         direct, dense, rest = np.mean(levels, axis=0) if links else (1, 0, 0)
         if dense > direct and direct < tuning.LEAST_RICE_FACTOR * rest:
             return (
-                f"Its paths hold only {direct / (direct + rest):.0%} of its links' power, amid dense"
-                " multipath, so they may be reflections (NLOS). Clear the line of sight, use more"
-                " bandwidth, or check the calibration."
+                f"Its paths hold only {direct / (direct + rest):.0%} of its links' power, amid"
+                " dense multipath, so they may be reflections (NLOS). Clear the line of sight, use"
+                " more bandwidth, or check the calibration."
             )
         used, blocked = self._peers(aperture)
         if blocked and (len(used) < max(2, len(blocked)) or posterior.residuals.redundancy < 2):
@@ -325,9 +329,9 @@ class Verdict:
             return f"{self._describe(gross)} Survey the anchors again, or give position_std_m."
         bent = max(posterior.scales.get(f"{c} direction", 0.0) for c in ("link", "aperture"))
         if bent > tuning.GROSS_COSINE and not any(
-            each.has_echoes and each.fit.spreads.prod() < 100 for each in links
+            each.has_echoes and each.blurred for each in links
         ):
-            return f"Its links' directions disagree by about {np.degrees(bent):.0f} deg. {_CHECK}"
+            return f"Its links' directions disagree by about {np.degrees(bent):.0f} deg. {CHECK}"
         delays_m = [
             posterior.scales.get(c, 0.0) / 2 for c in ("pair delay", "aperture delay", "jitter")
         ]
@@ -361,7 +365,8 @@ class Verdict:
             name = self.scene.names[doubt.aperture]
             return f"{name} moved by {shift_mm:.0f} mm, {turn_deg:.1f} deg and {late_ps:.0f} ps"
 
-        return f"The links contradict the survey: they agree better with {', or with '.join(map(moved, doubts[:3]))}."
+        options = ", or with ".join(map(moved, doubts[:3]))
+        return f"The links contradict the survey: they agree better with {options}."
 
     def _list(self, apertures: set[int]) -> str:
         return ", ".join(self.scene.names[aperture] for aperture in sorted(apertures))

@@ -101,7 +101,7 @@ class Scene:
     @cached_property
     def unknown(self) -> np.ndarray:
         """Whether each aperture has anything to estimate."""
-        return self.free.any(axis=1)
+        return np.any(self.free, axis=1)
 
     @cached_property
     def surveyed(self) -> np.ndarray:
@@ -111,7 +111,7 @@ class Scene:
     @cached_property
     def anchors(self) -> np.ndarray:
         """Whether each aperture's position is given."""
-        return self.surveyed[:, POSITION].all(axis=1)
+        return np.all(self.surveyed[:, POSITION], axis=1)
 
     @cached_property
     def search_bounds(self) -> tuple[np.ndarray, np.ndarray]:

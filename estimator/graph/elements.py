@@ -244,7 +244,7 @@ class _Array:
         self._design = np.zeros(0)
 
     def update(self) -> np.ndarray:
-        """Solve at `variances`. For each kind: |mean|^2, well-determined variables, and log gain."""
+        """Solve at `variances`. For each kind: |mean|^2, variables determined, log gain."""
         if not self._design.size:
             self._couplings, self._kinds = _couplings(self._scene, self.key)
             directions = np.array(self._seen.directions)

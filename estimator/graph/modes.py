@@ -127,7 +127,8 @@ def _compared(
     """The best mode's number, and the others that are distinct and not hopeless."""
     if len(solution) == 1:
         return 0, []
-    states, masses, kept = solution.states, solution.log_masses, []
+    states, masses = solution.states, solution.log_masses
+    kept: list[int] = []
     order = np.argsort(-masses.round(1), kind="stable")
     for mode in order[masses[order] > masses.max() - tuning.KEPT_GAP].tolist():
         if kept:

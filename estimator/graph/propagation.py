@@ -224,13 +224,27 @@ class Propagation:
             if second or not self.scene.free[aperture, 3:].any():
                 break
             # Mirror images and clock wraps share a position, so try the best ones again.
-            known, count = [seeds.values[order]], count // 3 + 4
+            known, count = (
+                [seeds.values[order], self._wraps(aperture, seeds[order[0]])],
+                count // 3 + 4,
+            )
             places = seeds[order[np.minimum(np.arange(count) % 4, len(order) - 1) // 2]]
             states = proposals.from_prior(self.scene, aperture, count, rng)
             states, placed = states.taking("position", places), np.ones(count, dtype=bool)
         # Of those far behind, a few are enough to recover from a neighbour's mistake.
         order = order[(np.arange(len(order)) < 8) | (log_masses[order] > log_masses.max() - 12)]
         return seeds[order], information[order], log_masses[order], narrow[order]
+
+    def _wraps(self, aperture: int, state: States) -> np.ndarray:
+        """The values of a state with its clock up to two delay wraps away, within the prior."""
+        between = self.factors_between[aperture].values()
+        wrap_m = min(
+            (self.factors.layout.coarse[each[0][0], 2] for each in between), default=np.inf
+        )
+        clocks_m = state.clock_m + wrap_m * np.array([-2, -1, 1, 2])
+        low, high = (bound[aperture, 3] for bound in self.scene.search_bounds)
+        clocks_m = clocks_m[(clocks_m > low) & (clocks_m < high)]
+        return state.retract(np.outer(clocks_m - state.clock_m, np.eye(DIMENSIONS)[CLOCK])).values
 
     def _explains(self, aperture: int, belief: Belief) -> bool:
         """Whether every message in the belief supports its best kernel."""
@@ -248,7 +262,8 @@ class Propagation:
             if len(self.factors)
             else np.zeros(0)
         )
-        heard, waiting = np.zeros(len(scene.names)), []
+        heard = np.zeros(len(scene.names))
+        waiting: list[tuple[float, int, int]] = []
         reached, done = list(self.order), set(np.flatnonzero(~scene.unknown).tolist())
         self.order = sorted(done)
         while reached or waiting:

@@ -127,7 +127,16 @@ class Residuals:
         """The anchors that would explain the residual best if they alone were set free."""
         if not scales.keys() & errors.SURVEYS.keys() or not self.redundancy:
             return []
+        doubts, unexplained = self._doubts(scales, [])
+        if chdtrc(self.redundancy, unexplained) > tuning.PLAINLY_CLEAN / 2:
+            return doubts
         others = [s * self._shape(name) for name, s in scales.items() if name not in errors.SURVEYS]
+        return self._doubts(scales, others)[0]
+
+    def _doubts(
+        self, scales: dict[str, float], others: list[np.ndarray]
+    ) -> tuple[list[SurveyDoubt], float]:
+        """Given other causes' shapes; and the chi-squared that the best of them leaves."""
         spread = np.eye(self.redundancy) + sum(shape @ shape.T for shape in others)
         whiten = np.linalg.inv(np.linalg.cholesky(spread))
         residual = whiten @ self._project_rows(self.by_row[..., None])[:, 0]
@@ -140,8 +149,9 @@ class Residuals:
             step = np.linalg.solve(shape.T @ shape + np.eye(DIMENSIONS), shape.T @ residual)
             doubts.append(SurveyDoubt(anchor, step * widths, float(residual @ shape @ step)))
         best = max((doubt.chi_squared for doubt in doubts), default=0.0)
-        least = max(chdtri(6, tuning.FALSE_ALARMS), 0.9 * best - 2 * tuning.RIVAL_GAP)
-        return sorted((d for d in doubts if d.chi_squared > least), key=lambda d: -d.chi_squared)
+        least = max(chdtri(3, tuning.FALSE_ALARMS), 0.9 * best - 2 * tuning.RIVAL_GAP)
+        named = sorted((d for d in doubts if d.chi_squared > least), key=lambda d: -d.chi_squared)
+        return named, residual @ residual - best
 
     def _shape(self, cause: str) -> np.ndarray:
         """G, shape (spare measurement, variable)."""

@@ -62,7 +62,9 @@ class BandCholesky:
         self._edges, self._parts = np.array(edges), [slice(*e) for e in itertools.pairwise(edges)]
 
         rows = matrix[self._inner]
-        band, self._diagonal, self._below = rows[:, self._inner], [], []
+        band = rows[:, self._inner]
+        self._diagonal: list[np.ndarray] = []
+        self._below: list[np.ndarray] = []
         for number, part in enumerate(self._parts):
             block = band[part, part].toarray()
             if number:

@@ -34,7 +34,7 @@ _WIDE_BAND = 0.04  # RMS bandwidth over the carrier, from which a tilt is as str
 def first_fits(
     scene: Scene, links: list[Observation], rng: np.random.Generator, echoes: bool = True
 ) -> list[FittedLink]:
-    """Each link's strongest path, and with `echoes` the next few, with nothing known of the geometry."""
+    """Each link's strongest path, and with `echoes` the next few, before any geometry is known."""
     near = near_field.search(scene, [k for k in links if k.near_field_end is not None], rng)
     fitted = []
     for link in links:
@@ -94,8 +94,8 @@ def with_direct_path(
         return replace(fitted, best=fits.pop(peak or 0), rivals=tuple(fits))
     if (end := link.near_field_end) is not None:
         source_m = sight.distance_m * sight.directions[end]
-        direct = near_field.fit_near(link, channel, source_m, features if link.timed else None)
-        best, *others = near_field.distinct([fitted.best, *fitted.rivals], direct)
+        near = near_field.fit_near(link, channel, source_m, features if link.timed else None)
+        best, *others = near_field.distinct([fitted.best, *fitted.rivals], near)
         return replace(fitted, best=best, rivals=tuple(others[: tuning.MOST_PEAKS]))
 
     source, path = peaks.sources[peak or 0]

@@ -80,7 +80,7 @@ class ArrayManifold:
 
     @cached_property
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each element's nearest other, and the phase (rad) that a wave gathers on the way there."""
+        """Each element's nearest other, and the phase (rad) that a wave gathers on the way."""
         distances_m, nearest = KDTree(self.elements_m).query(self.elements_m, 2)
         return nearest[:, 1], self.wavenumber * distances_m[:, 1]
 
@@ -156,7 +156,7 @@ class Band:
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """Each bin's phase (rad) per metre of delay, shape (frequency, 1); no column for one bin."""
+        """Each bin's phase (rad) per metre of delay, shape (frequency, 1 or 0 for one bin)."""
         return -self.centred[:, None] if self.spread_rad else np.zeros((len(self.centred), 0))
 
     def folded(self, delay_m: np.ndarray) -> np.ndarray:

@@ -115,13 +115,19 @@ def _pooled(fits: list[list[Focused]]) -> list[list[Focused]]:
     """
     if not fits:
         return []
-    snr = np.array(
-        [[f.fit.entries * abs(f.fit.amplitudes[0]) ** 2 / f.fit.noise for f in row] for row in fits]
-    )
+    snr = np.array([[_snr_nearby(each.fit) for each in row] for row in fits])
     amplitudes = np.sqrt(snr)
     spread = tuning.AMPLITUDE_SPREAD * amplitudes.mean(axis=0)
     pooled = snr.mean(axis=0) - amplitudes.var(axis=0) / (1 + 2 * spread**2)
     return [[replace(row[n], pooled_snr=pooled[n]) for n in np.argsort(-pooled)] for row in fits]
+
+
+def _snr_nearby(fit: PathFit) -> float:
+    """A path's SNR over all entries, given that its array's survey turns the beam a little."""
+    gram, gradient = fit.normal_equations
+    prior = np.r_[fit.spreads**2 / (2 * tuning.NEAR_FIELD_SQUINT_RAD**2), 0, 0] * fit.noise
+    step = np.linalg.solve(gram + np.diag(prior + 1e-12), gradient)
+    return float(fit.entries * abs(fit.amplitudes[0]) ** 2 + step @ gradient) / fit.noise
 
 
 def _is_ripple(fit: PathFit) -> bool:

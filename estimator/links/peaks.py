@@ -63,7 +63,7 @@ class Peaks:
         means: The features, shape (peak, 9).
         rows: The combinations of features that are measured, shape (row, 9).
         thermal, lasting: Covariances of those rows, from noise and from what repeats itself.
-        log_ratio: The log-likelihood ratio of each path against noise, its amplitude integrated out.
+        log_ratio: Each path's log-likelihood ratio against noise, its amplitude integrated out.
         log_prior: That it is the direct one.
         log_floor: That none is.
         degrees: Of the Student-t about each peak.
@@ -100,6 +100,11 @@ class FittedLink:
     def has_echoes(self) -> bool:
         """Whether more than one path was found."""
         return len(self.fit) > 1
+
+    @property
+    def blurred(self) -> bool:
+        """Whether the arrays and the band are too small to part a room's echoes."""
+        return bool(self.fit.spreads.prod() < tuning.RESOLVING)
 
     @cached_property
     def thermal_noise(self) -> float:

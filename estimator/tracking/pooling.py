@@ -197,7 +197,7 @@ class _Pool:
         return replace(result, apertures=apertures, notes=(*notes, *result.notes))
 
     def _at_last_phases(self, result: SnapshotEstimate) -> SnapshotEstimate:
-        """Offsets that changed are those of the last snapshot, and only as good as one gives them."""
+        """Offsets that changed are the last snapshot's, and only as good as that gives them."""
         if self._locked or not result.coherent:
             return result
         apertures = {

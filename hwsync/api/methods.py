@@ -68,9 +68,9 @@ class Method:
             from hwsync.estimator.tracking.pooling import pool_snapshots
 
             intact = (each for _, each in snapshots if isinstance(each, Snapshot))
-            options = self._options() | {"coherent": self.coherent}
+            rng, options = generator_for(self.seed, 0), self._options()
             pool = functools.partial(
-                pool_snapshots, blind, rng=generator_for(self.seed, 0), **options
+                pool_snapshots, blind, rng=rng, coherent=self.coherent, **options
             )
             yield on_one_blas_thread(pool, intact)
         else:

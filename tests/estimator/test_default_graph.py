@@ -27,7 +27,10 @@ def run(table, channels, frequencies_hz=eq.FREQUENCIES_HZ):
 def chi_squared(result, nodes, names=("B2", "B3")):
     found = [result.apertures[name] for name in names]
     assert all(each.status == "ok" for each in found)
-    return [es.Error.of(f, nodes[n]).chi_squared(f.covariance) for f, n in zip(found, names, strict=True)]
+    return [
+        es.Error.of(f, nodes[n]).chi_squared(f.covariance)
+        for f, n in zip(found, names, strict=True)
+    ]
 
 
 def test_a_rough_survey_is_refined_and_enters_the_covariance():
@@ -82,7 +85,9 @@ def test_the_covariance_between_apertures_gives_that_of_their_distance():
     apart = between("B2", "B2") + between("B3", "B3") - between("B2", "B3") - between("B3", "B2")
     along = nodes["B3"].position_m - nodes["B2"].position_m
     [link] = [k for k in result.links if (k.rx, k.tx) == ("B2", "B3")]
-    assert along @ apart[:3, :3] @ along / (along @ along) == pytest.approx(link.range_std_m**2, 0.01)
+    assert along @ apart[:3, :3] @ along / (along @ along) == pytest.approx(
+        link.range_std_m**2, 0.01
+    )
 
 
 def test_each_link_reports_its_angles_and_its_delay():
@@ -95,18 +100,27 @@ def test_each_link_reports_its_angles_and_its_delay():
             (tx, rx, link.departure_deg, link.departure_std_deg),
         ):
             x, y, z = eq.rotation(own.orientation_deg).T @ (peer.position_m - own.position_m)
-            scores += list((angles - np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])) / spreads)
+            scores += list(
+                (angles - np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])) / spreads
+            )
         flight_s = np.linalg.norm(rx.position_m - tx.position_m) / eq.C
-        scores.append((link.delay_s - flight_s - rx.clock_offset_s + tx.clock_offset_s) / link.delay_std_s)
+        scores.append(
+            (link.delay_s - flight_s - rx.clock_offset_s + tx.clock_offset_s) / link.delay_std_s
+        )
     assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.4
 
 
 def test_level_circles_far_apart_fix_all_but_the_height():
     angles = 2 * np.pi * np.arange(5) / 5
     circle_m = 0.02 * np.c_[np.cos(angles), np.sin(angles), np.zeros(5)]
-    nodes = {f"S{n}": po.anchor(*p, circle_m) for n, p in enumerate([(-200, -150), (200, -150), (0, 250)])}
+    nodes = {
+        f"S{n}": po.anchor(*p, circle_m)
+        for n, p in enumerate([(-200, -150), (200, -150), (0, 250)])
+    }
     nodes["fox"] = po.tag(30, 40)
-    channels = po.measure(nodes, [(f"S{n}", "fox") for n in range(3)], po.TONE_HZ, 30, np.random.default_rng(5))
+    channels = po.measure(
+        nodes, [(f"S{n}", "fox") for n in range(3)], po.TONE_HZ, 30, np.random.default_rng(5)
+    )
     table = eq.setup_table(nodes)
     del table["prior"]
     found = run(table, channels, po.TONE_HZ).apertures["fox"]
@@ -126,7 +140,9 @@ def test_clocks_that_are_days_or_decades_apart_lose_no_position(clock_s):
     links = [Link(rx, tx, z, whole_s[rx] - whole_s[tx]) for (rx, tx), z in channels.items()]
     table = eq.setup_table(nodes)
     del table["prior"]["clock_offset_min_s"], table["prior"]["clock_offset_max_s"]
-    result = estimate_snapshot(Setup.model_validate(table), Snapshot(frequencies_hz, tuple(links)), rng)
+    result = estimate_snapshot(
+        Setup.model_validate(table), Snapshot(frequencies_hz, tuple(links)), rng
+    )
     late = {n: replace(v, clock_offset_s=v.clock_offset_s + whole_s[n]) for n, v in nodes.items()}
     assert max(chi_squared(result, late)) < 25
     assert es.spreads(result.apertures["B2"].covariance)[0] < 0.003
@@ -137,14 +153,18 @@ def test_two_large_arrays_are_judged_on_all_their_elements():
         "a": eq.Node([0, 0, 0], [0, 0, 0], 0, eq.ANCHOR, eq.grid(12, 12)),
         "b": eq.Node([2.2, -0.5, 0.3], [180, 0, 0], 0, eq.ANCHOR[1:], eq.grid(12, 12)),
     }
-    channels = eq.noisy_channels(nodes, np.random.default_rng(7), 0, eq.spherical_channel, [("a", "b")])
+    channels = eq.noisy_channels(
+        nodes, np.random.default_rng(7), 0, eq.spherical_channel, [("a", "b")]
+    )
     es.assert_right(es.estimate(nodes, channels, pattern="front"), nodes, within_m=0.002)
 
 
 def test_a_weak_path_to_a_sparse_ceiling_array_is_found_as_a_beamformer_finds_it():
     tone_hz, found, statuses = np.array([0.92e9]), [], set()
     wavenumber, box_m = 2 * np.pi * tone_hz[0] / eq.C, [[-4, -2, 0.7], [4, 2, 0.7]]
-    points_m = np.array(list(itertools.product(np.arange(-4, 4, 0.05), np.arange(-2, 2, 0.05), [0.7])))
+    points_m = np.array(
+        list(itertools.product(np.arange(-4, 4, 0.05), np.arange(-2, 2, 0.05), [0.7]))
+    )
     for seed in range(10):
         rng = np.random.default_rng(seed)
         elements_m = np.c_[rng.uniform([-4, -2], [4, 2], (42, 2)), np.zeros(42)]
@@ -154,8 +174,12 @@ def test_a_weak_path_to_a_sparse_ceiling_array_is_found_as_a_beamformer_finds_it
         table = eq.setup_table(nodes, box_m=box_m) | {"carrier_hz": tone_hz[0]}
         estimate = run(table, channels, tone_hz).apertures["b"]
         lengths_m = np.linalg.norm(points_m[:, None] - nodes["a"].world_elements_m, axis=2)
-        beam_m = points_m[np.abs(np.exp(1j * wavenumber * lengths_m) @ channels["a", "b"].ravel()).argmax()]
-        found.append([np.linalg.norm(p - nodes["b"].position_m) < 0.2 for p in (estimate.position_m, beam_m)])
+        beam_m = points_m[
+            np.abs(np.exp(1j * wavenumber * lengths_m) @ channels["a", "b"].ravel()).argmax()
+        ]
+        found.append(
+            [np.linalg.norm(p - nodes["b"].position_m) < 0.2 for p in (estimate.position_m, beam_m)]
+        )
         assert estimate.status != "ok" or found[-1][0]
         statuses.add(estimate.status)
     assert np.sum(found, axis=0)[0] >= np.sum(found, axis=0)[1] >= 4
@@ -168,7 +192,9 @@ def test_small_arrays_on_a_narrow_band_are_honest_in_a_room():
     for seed in range(8):
         rng = np.random.default_rng(seed)
         nodes = {n: replace(v, elements_m=eq.grid(2, 2)) for n, v in es.room_nodes(rng).items()}
-        result = es.estimate(nodes, eq.noisy_channels(nodes, rng, 20, channel), frequencies_hz, pattern="front")
+        result = es.estimate(
+            nodes, eq.noisy_channels(nodes, rng, 20, channel), frequencies_hz, pattern="front"
+        )
         ok = [name for name, each in result.apertures.items() if each.status == "ok"]
         tails += list(chi2.sf(chi_squared(result, nodes, ok), 7))
     assert len(tails) >= 4

@@ -166,5 +166,7 @@ def test_measured_wifi_with_weak_direct_paths(estimates_of, shared_data):
 def test_measured_wifi_behind_walls_claims_nothing(estimates_of, shared_data):
     truths = json.loads((shared_data / "wifi_walls/truth.json").read_text())
     found = estimates_of("wifi_walls")
-    statuses = {each[name]["status"] for each, truth in zip(found, truths, strict=True) for name in truth}
+    statuses = {
+        each[name]["status"] for each, truth in zip(found, truths, strict=True) for name in truth
+    }
     assert statuses <= {"poor_fit", "undetermined"}

@@ -180,7 +180,9 @@ def test_the_baseline_of_the_benchmarks_computes_the_same_likelihood():
 
 def test_a_link_of_pure_noise_is_not_called_used():
     nodes, rng = eq.reference_nodes(), np.random.default_rng(0)
-    channels = eq.noisy_channels(nodes, rng) | eq.noisy_channels(nodes, rng, -200, pairs=[("B2", "B3")])
+    channels = eq.noisy_channels(nodes, rng) | eq.noisy_channels(
+        nodes, rng, -200, pairs=[("B2", "B3")]
+    )
     result = run(setup_of(nodes), snapshot_of(channels), particles=1000, iterations=5)
     states = {(link.rx, link.tx): link.state for link in result.links}
     assert (states["B2", "B3"], states["B3", "B2"]) == ("no_signal", "used")
