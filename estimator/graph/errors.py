@@ -10,7 +10,7 @@ import numpy as np
 
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION
+from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.solver import Nuisance, Solution
@@ -138,6 +138,35 @@ def common_multipath(factors: Factors, solution: Solution) -> Nuisance:
             columns[number] = 3 * place + np.arange(3)
     slots = 3 * bool(sources)
     return Nuisance(blocks[..., :slots], columns[:, :slots], 3 * len(sources))
+
+
+def grazing_reflection(factors: Factors, states: States) -> Nuisance:
+    """A floor or a table just under the arrays: its echo merges with each direct path.
+
+    It shifts both ends' directions along the surface's normal, by up to its amplitude times its
+    offset. Where many links show such an echo, the others hide one.
+    """
+    links, shifts = factors.links, np.zeros((len(factors), 3))
+    for number, fitted in enumerate(links):
+        fit, arrays = fitted.fit, fitted.link.arrays
+        if fitted.has_echoes and not fitted.blurred:
+            offsets = fit.parameters[1:] - fit.parameters[0]
+            near = np.vecdot(offsets * fit.spreads, offsets * fit.spreads) < tuning.GRAZING_RAD**2
+            strengths = np.minimum(np.abs(fit.amplitudes[1:] / fit.amplitudes[0]), 1) * near
+            if strengths.max() ** 2 > tuning.FIRST_FAINTEST:
+                cosines = offsets[strengths.argmax(), fitted.link.band.slopes.shape[1] :]
+                for end, part in enumerate(np.split(cosines, [arrays[0].rank])):
+                    rotation = states.world_from_array[fitted.link.ends[end]]
+                    shifts[number] += strengths.max() * rotation @ (part @ arrays[end].axes) / 2
+    shown = shifts.any(axis=1)
+    if 3 * shown.sum() <= len(links):
+        return Nuisance.joined(len(factors), [])
+    normal = np.linalg.svd(shifts, full_matrices=False)[2][0]
+    sizes = np.where(shown, *tuning.GRAZING_SHARES) * np.median(np.abs(shifts[shown] @ normal))
+    blocks = np.zeros((len(factors), FEATURES, 1))
+    blocks[:, 2:8, 0] = (normal @ states.world_from_array[factors.ends]).reshape(-1, 6)
+    columns = np.where(np.arange(len(factors)) < len(links), np.arange(len(factors)), -1)
+    return Nuisance(blocks * sizes[:, None, None], columns[:, None], len(links))
 
 
 def with_errors(
