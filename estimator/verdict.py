@@ -13,12 +13,15 @@ from hwsync.estimator.graph.propagation import Kernels
 from hwsync.estimator.graph.scales import SurveyDoubt
 from hwsync.estimator.inference import Posterior
 from hwsync.estimator.links.fitting import stands_out
+from hwsync.estimator.links.peaks import FEW_DEGREES
 from hwsync.estimator.marginals import Marginal, along_open_axes
 from hwsync.model.geometry import SPEED_OF_LIGHT
 from hwsync.model.results import Alternative, ApertureEstimate, Status
 
 _MOST_ALTERNATIVES = 8
 _NOTABLE_PHASE_RAD, _NOTABLE_DELAY_M = np.radians(3.0), 0.01
+_NOTABLE_RESIDUAL = 0.03  # of a link's power
+_STATE_NOISE = "State the noise level (--snr-db on import, or noise_variance), or record more bins."
 CHECK = (
     "Check the anchors' poses, the prior's bounds, the calibration and the element order, or clear"
     " the line of sight."
@@ -93,6 +96,7 @@ class Verdict:
                 " from the antennas' group delay. The estimate allows for that; hwsync selfcal"
                 " would remove it."
             )
+        notes += self._notes_on_few_entries()
         if (
             posterior.used.any()
             and not self.silent[scene.unknown].all()
@@ -103,6 +107,29 @@ class Verdict:
                 " survey, the array or the calibration would not show. Add an anchor or a link."
             )
         return tuple(notes)
+
+    def _notes_on_few_entries(self) -> list[str]:
+        """On links too small to fit an echo, of which one path leaves much."""
+        echoed, unsure = set(), set()
+        for each, used in zip(self.posterior.factors.links, self.posterior.used, strict=True):
+            if used and 2 * each.fit.degrees_of_freedom < FEW_DEGREES:
+                if each.is_unexplained:
+                    echoed.add(each.link.rx)
+                elif np.isnan(each.link.stated_noise) and each.fit.noise > _NOTABLE_RESIDUAL:
+                    unsure.add(each.link.rx)
+        notes = []
+        if echoed:
+            notes.append(
+                f"The links to {self._list(echoed)} have signal that one path does not explain, as"
+                " from echoes or uncalibrated elements. The uncertainties are widened for that."
+            )
+        if unsure:
+            notes.append(
+                f"One path does not explain all of the links to {self._list(unsure)}, and they"
+                " have too few entries to tell noise from an echo. With an echo, the errors may be"
+                f" larger than stated. {_STATE_NOISE}"
+            )
+        return notes
 
     def _estimate(self, aperture: int, with_belief: bool) -> ApertureEstimate:
         scene, state, particles = self.scene, self.posterior.states[aperture], self._particles
@@ -117,7 +144,9 @@ class Verdict:
         elif aperture in self._faults:
             status, reason = "poor_fit", self._faults[aperture]
         else:
-            if marginal.open[POSITION].any():
+            if not marginal.open[POSITION].any() and self._is_in_level_plane(aperture):
+                marginal = replace(marginal, open=marginal.open | (np.arange(DIMENSIONS) == 2))
+            elif marginal.open[POSITION].any():
                 # Along a ring, the Hessian calls a coordinate fixed that is fixed only locally.
                 drawn = particles.of_messages(aperture, with_belief)
                 marginal, state = self._by_particles(marginal, state, *drawn)
@@ -130,6 +159,8 @@ class Verdict:
                     "Its links are so weak that noise or echoes might have given this solution."
                     " Raise the SNR, or add a link."
                 )
+            if self._log_odds[aperture] < tuning.SURE_OF_SIGNAL or marginal.open.any():
+                doubt = self._too_few_entries(aperture) or doubt
             status = "undetermined" if marginal.open.any() else "ambiguous" if doubt else "ok"
             reason = f"{marginal.reason} {doubt}".strip()
         estimate = marginal.estimate(state, status, reason, alternatives)
@@ -139,6 +170,27 @@ class Verdict:
             drawn = particles.of_messages(aperture, fine=True)
         drawn = drawn or particles.of_modes(aperture, self._modes_of(aperture))
         return replace(estimate, belief=particles.shown(aperture, *drawn))
+
+    def _is_in_level_plane(self, aperture: int) -> bool:
+        """Whether an aperture may lie in the level plane of peers that measure no elevation.
+
+        Its links then depend on the square of its height above that plane, and the Hessian's
+        spread of the height means nothing.
+        """
+        states, links = self.posterior.states, self.posterior.factors.links
+        spreads_m = np.sqrt(self.covariances[aperture].diagonal()[POSITION])
+        if self.scene.surveyed[aperture, 2] or spreads_m.argmax() != 2:
+            return False
+        for link in (links[n].link for n in self._links_of[aperture] if self.posterior.used[n]):
+            for array, end in zip(link.arrays, link.ends, strict=True):
+                if np.abs(array.axes @ states.world_from_array[end, 2]).max(initial=0) > 0.05:
+                    return False
+        heights_m = states.position_m[list(self._peers(aperture)[0]), 2]
+        return bool(
+            len(heights_m)
+            and np.ptp(heights_m) < spreads_m[2]
+            and abs(states.position_m[aperture, 2] - heights_m.mean()) < 5 * spreads_m[2]
+        )
 
     def _by_particles(
         self, marginal: Marginal, state: States, states: States, weights: np.ndarray
@@ -261,9 +313,22 @@ class Verdict:
                 "Its links have signal, but no path explains it. Check the calibration of its"
                 " elements' phases, and their order."
             )
-        return (
+        return self._too_few_entries(aperture) or (
             "No link to it stands out from the noise. Check that its links were recorded, then its"
             " antennas, cables and gains, or average more pilots."
+        )
+
+    def _too_few_entries(self, aperture: int) -> str:
+        """The reason, if an aperture's links can neither measure their noise nor state it."""
+        links = [self.posterior.factors.links[number] for number in self._links_of[aperture]]
+        if all(each.fit.noise < _NOTABLE_RESIDUAL for each in links) or any(
+            2 * each.fit.degrees_of_freedom >= FEW_DEGREES or not np.isnan(each.link.stated_noise)
+            for each in links
+        ):
+            return ""
+        return (
+            f"Its links have too few entries ({max(each.link.entries for each in links)}) to tell"
+            f" signal from noise. {_STATE_NOISE}"
         )
 
     def _peers(self, aperture: int) -> tuple[set[int], set[int]]:

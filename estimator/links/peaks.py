@@ -26,6 +26,8 @@ from hwsync.estimator.links.observations import Observation
 FEATURES, MOST_ROWS = 9, 8
 DELAY, LAG, CURVATURE = 0, 1, 8
 DIRECTIONS = slice(2, 5), slice(5, 8)
+FEW_DEGREES = 40  # policy: a residual of fewer real numbers gives the noise level badly
+_STATED_WITHIN = 2.0  # prior: the factor by which a stated noise level may be off
 _SIGNIFICANT = 1e-3  # tail probability from which a residual is more than noise
 
 
@@ -121,6 +123,12 @@ class FittedLink:
         """The power of the signal that no fitted path explains."""
         return self.fit.noise - self.thermal_noise
 
+    @property
+    def is_unexplained(self) -> bool:
+        """Whether the paths leave much more than the noise that the source states."""
+        most = _STATED_WITHIN * _chance_excess(round(2 * self.fit.degrees_of_freedom))
+        return self.fit.noise > most * self.link.stated_noise
+
     @cached_property
     def peaks(self) -> Peaks:
         """The link's likelihood."""
@@ -187,20 +195,25 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     strongest = int(which[power[: len(which)].argmax()])
     noise, degrees = _local_noise(link, fit, strongest), 2 * fit.degrees_of_freedom
     noise += fitted.dense_multipath * (_oversampled(link)[1] - 1)
-    if link.stated_noise == link.stated_noise and degrees < 40:
-        noise, degrees = (degrees * noise + 40 * link.stated_noise) / (degrees + 40), degrees + 40
+    stated = link.stated_noise == link.stated_noise and degrees < FEW_DEGREES
+    if stated and not fitted.is_unexplained:
+        noise = (degrees * noise + FEW_DEGREES * link.stated_noise) / (degrees + FEW_DEGREES)
+        degrees += FEW_DEGREES
     levels = np.array([noise] * len(which) + [noise * r.fit.noise / fit.noise for r in rivals])
     snr = fit.entries * power / levels
     seen = snr
     if fitted.best.pooled_snr is not None:
         seen = np.array([each.pooled_snr for each in (fitted.best, *rivals)]) * fit.noise / noise
     log_ratio = (degrees + size + 2) / 2 * np.log1p(2 * seen / degrees) - np.log1p(seen) - 1
+    if stated and fitted.is_unexplained:  # the rest blurs the path, but is no noise to hide it
+        log_ratio += FEW_DEGREES / 2 * math.log(noise / link.stated_noise)
     # A fitted amplitude holds the noise of 1 + n/2 complex parameters, and is itself uncertain.
     excess = (
         _small_sample_factor(size, round(degrees)) * (snr + 1) / np.maximum(snr - 1 - size / 2, 0.5)
     )
     covariances = covariances * (excess * levels)[:, None, None]
-    among_echoes = fitted.has_echoes or fitted.dense_multipath > fitted.thermal_noise
+    echoed = fitted.has_echoes or (stated and fitted.is_unexplained)
+    among_echoes = echoed or fitted.dense_multipath > fitted.thermal_noise
     thermal_share = min(fitted.thermal_noise / noise, 1.0)
     lasting = covariances * (1 - thermal_share + tuning.UNRESOLVED_SHARE * among_echoes)
     if fitted.has_echoes:
