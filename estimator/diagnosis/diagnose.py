@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from hwsync.estimator.diagnosis.channels import ChannelChecks
 from hwsync.estimator.diagnosis.geometry import geometric_mistakes
-from hwsync.estimator.diagnosis.notes import facing_away_note, unchecked_note
+from hwsync.estimator.diagnosis.notes import facing_away_note, unchecked_note, wraps_note
 from hwsync.estimator.verdict import CHECK, Verdict
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.snapshot import Snapshot
@@ -25,7 +25,7 @@ def diagnosed(estimate: SnapshotEstimate, verdict: Verdict, snapshot: Snapshot) 
         mistakes = ChannelChecks(verdict, snapshot).mistakes() or geometric_mistakes(verdict, poor)
     if not mistakes:
         placed = [index[name] for name, each in apertures.items() if each.status == "ok"]
-        doubts = [facing_away_note(verdict, placed)]
+        doubts = [facing_away_note(verdict, placed), wraps_note(verdict, placed)]
         if verdict.posterior.residuals.redundancy:  # else the verdict has said so of all
             doubts.append(unchecked_note(verdict, placed))
         return replace(estimate, notes=(*estimate.notes, *filter(None, doubts)))

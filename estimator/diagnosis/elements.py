@@ -66,7 +66,13 @@ def element_mistake(name: str, sightings: list[Sighting], learnt: bool) -> str |
     if (misfits < size * 4 * (_BEST_MATCH + bends)).all():
         return None
 
-    suspects = np.sort(np.argsort(-(np.abs(deviations) ** 2).sum(axis=0))[:_SUSPECTS])
+    # Mending two elements cannot take away more than they hold, and rooms mostly end here.
+    squares = np.abs(deviations) ** 2
+    mild = misfits < spare * _LEAST_SCATTER_RAD**2
+    if size > 2 * _SUSPECTS and (mild & (np.sort(squares)[:, -2:].sum(axis=1) < misfits / 2)).all():
+        return None
+
+    suspects = np.sort(np.argsort(-squares.sum(axis=0))[:_SUSPECTS])
     pairs, regrids = list(itertools.combinations(suspects.tolist(), 2)), _regridded(array)
     swaps = np.tile(np.arange(size), (len(pairs), 1))
     for order, pair in zip(swaps, pairs, strict=True):
@@ -115,7 +121,7 @@ def element_mistake(name: str, sightings: list[Sighting], learnt: bool) -> str |
 
     worst = int(misfits.argmax())
     proof = np.logaddexp.reduce(gains)
-    if misfits[worst] > spare * _LEAST_SCATTER_RAD**2:  # more than a calibration leaves
+    if not mild[worst]:
         proof += sightings[worst].log_odds_against_echo(misfits[worst])
     if proof < _PROOF:
         return None

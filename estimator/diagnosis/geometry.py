@@ -21,6 +21,7 @@ from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.propagation import Propagation
 from hwsync.estimator.graph.solver import Problem, Solution
 from hwsync.estimator.links.fitting import first_fits
+from hwsync.estimator.links.peaks import MOST_ROWS
 from hwsync.estimator.verdict import Verdict
 
 _PROOF = 5.0  # rate: nats over the setup as it is, once a hypothesis is charged for its rivals
@@ -44,8 +45,11 @@ class _Trial:
         layout = factors.layout._replace(front=hypothesis.factors.layout.front)
         solution = Problem(scene, replace(factors, layout=layout).tables).solve(starts[:8])
         best = int(solution.log_masses.argmax())
+        # The hardware may be better than usual, and then the right hypothesis fits far better.
+        sharp = Problem(scene, hypothesis.factors.tables).solve(solution.states[[best]], steps=4)
+        log_mass = np.logaddexp(solution.log_masses[best], sharp.log_masses[0])
         volume = np.log(scene.prior_variance[scene.free]).sum() / 2 + math.log(hypothesis.rivals)
-        return cls(hypothesis, solution.select([best]), float(solution.log_masses[best] - volume))
+        return cls(hypothesis, solution.select([best]), float(log_mass - volume))
 
     @property
     def agrees(self) -> bool:
@@ -66,7 +70,7 @@ class _Trial:
         """How many measurements would show an error of a given pose."""
         at, scene, ends = self.solution.at, self.hypothesis.scene, self.hypothesis.factors.ends
         used = self.solution.used[0]
-        by_end = at.whitened[0, used, :, :RESIDUAL].reshape(used.sum(), -1, 2, DIMENSIONS)
+        by_end = at.whitened[0, used, :, :RESIDUAL].reshape(-1, MOST_ROWS, 2, DIMENSIONS)
         owners = ends[used, :, None] == np.arange(len(scene.names))
         rows = np.einsum("fred,fea->frad", by_end, owners).reshape(-1, scene.free.size)
         whole, free = (
@@ -80,7 +84,8 @@ def geometric_mistakes(verdict: Verdict, poor: list[int]) -> list[Mistake]:
     """The mistake in the setup that explains the links, given the apertures that fit poorly."""
     suspects, wrapped = signs.suspects(verdict, poor), signs.is_many_wraps_wide(verdict)
     stretched = bool(suspects) or abs(signs.cosine_ratio(verdict) - 1) > _LEAST_STRETCH
-    if not (stretched or wrapped):
+    strained = signs.is_strained(verdict)
+    if not (stretched or wrapped or strained):
         return []
     scene = verdict.scene
     part = _neighbourhood(verdict, suspects or np.flatnonzero(scene.unknown)[:1].tolist())
@@ -100,6 +105,8 @@ def geometric_mistakes(verdict: Verdict, poor: list[int]) -> list[Mistake]:
             *[hypotheses.other_units(given)] * (not wrapped),
             hypotheses.untimed(given),
         ]
+    elif strained:
+        kinds.append(hypotheses.exchanged_anchors(given, own))
     trials: list[_Trial] = []
     for kind in kinds:
         trials += [t for t in map(_Trial.of, kind) if t.log_evidence > least and t.agrees]
@@ -108,6 +115,8 @@ def geometric_mistakes(verdict: Verdict, poor: list[int]) -> list[Mistake]:
     else:
         if stretched:
             trials += [t for t in _spacings(given) if t.log_evidence > least and t.agrees]
+    # With nothing to spare, almost any mend might fit. Only the commonest are worth a word.
+    trials = [each for each in trials if each.spare or each.hypothesis.rivals == 1 or wrapped]
     if not trials:
         return []
     trials.sort(key=lambda trial: -trial.log_evidence)

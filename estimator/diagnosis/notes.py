@@ -4,6 +4,7 @@ import numpy as np
 
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.states import DIMENSIONS, POSITION, ROTATION
+from hwsync.estimator.diagnosis.signs import is_many_wraps_wide
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.links.peaks import DIRECTIONS
 from hwsync.estimator.verdict import Verdict
@@ -62,6 +63,19 @@ def facing_away_note(verdict: Verdict, placed: list[int]) -> str | None:
         " mirrored: row by row instead of column by column, or reversed. The orientation is then"
         " half a turn off. Reorder the channels, or list elements_m in their order. For an array"
         ' that does face away, set pattern = "isotropic".'
+    )
+
+
+def wraps_note(verdict: Verdict, placed: list[int]) -> str | None:
+    """A note on a scene in which too many places have the same delays to search them all."""
+    if not (placed and is_many_wraps_wide(verdict)):
+        return None
+    wrap_m = min(each.link.wrap_m for each in verdict.posterior.factors.links)
+    if verdict.scene.size_m[placed].max() < wrap_m:
+        return None
+    return (
+        "The anchors are many delay wraps apart, so another place may fit as well. Check that the"
+        " positions are in metres, narrow the prior's bounds, or space the bins more closely."
     )
 
 

@@ -7,6 +7,7 @@ from hwsync.estimator.links.peaks import DIRECTIONS
 from hwsync.estimator.verdict import Verdict
 
 _MANY_WRAPS, _WIDE_M = 4.0, 100.0  # prior: nobody plans anchors that are farther apart than both
+_STRAIN, _FEW_TO_SPARE = 0.01, 10  # budget: metres or radians, and measurements
 _CLEAN = 0.9  # prior: the strongest path's share of a link that no obstacle blocks
 # Prior: learnt errors, in metres or radians, that no tape measure or cable leaves.
 _GROSS = {"survey position": 0.05, "survey orientation": 0.05, "aperture delay": 0.1}
@@ -36,6 +37,17 @@ def suspects(verdict: Verdict, poor: list[int]) -> list[int]:
         return []
     shares[poor] += 0.01
     return [n for n in np.argsort(-shares, kind="stable").tolist() if shares[n]]
+
+
+def is_strained(verdict: Verdict) -> bool:
+    """Whether clean links agree only by learnt errors, and are too few to check those."""
+    posterior = verdict.posterior
+    return (
+        any(scale > _STRAIN for cause, scale in posterior.scales.items() if cause != "multipath")
+        and verdict.scene.anchors.sum() > 2
+        and posterior.residuals.redundancy < _FEW_TO_SPARE
+        and not any(each.has_echoes for each in posterior.factors.links)
+    )
 
 
 def cosine_ratio(verdict: Verdict) -> float:

@@ -333,7 +333,7 @@ SOUND = {
     "line, one tone": Case(partial(line, frequencies_hz=np.array([5.5e9])), None, "its position:"),
     "line, free height": Case(partial(line, pinned=False), None, "pin its height"),
     "two circles": Case(two_circles),
-    "two circles, echo": Case(circles_with_echo, None, "too few entries|one path does not explain"),
+    "two circles, echo": Case(circles_with_echo, None, "too few entries"),
     "three circles, 400 m": Case(field),
     "three circles, no bounds": Case(circles_without_bounds, None, "position in z"),
     "pairs, one tone": Case(pairs_on_one_tone, None, "too few entries"),
@@ -373,9 +373,10 @@ def is_right(estimate, node):
 def outcome(case, draw, result):
     """One of: named, misnamed, right, unchecked (wrong, with the note), flagged and silent."""
     words, estimates = words_of(result), result.apertures.items()
-    if re.search(case.words, words):
+    accused = re.search(ACCUSATION, words)
+    if re.search(case.words, words) and (case.mistake or not accused):
         return "named"
-    if re.search(ACCUSATION, words):
+    if accused:
         return "misnamed"
     if result.ok and all(is_right(each, draw.nodes[name]) for name, each in estimates):
         return "right"

@@ -129,6 +129,18 @@ def test_two_bearings_have_no_cross_check_and_three_do(rng):
     assert not mk.circles(rng).estimate().notes
 
 
+def test_anchors_many_wraps_apart_are_noted_but_not_accused(rng):
+    nodes = {f"U{n}": mk.anchor([400 * (n % 2), 300 * (n // 2), 0], 0, mk.POINT) for n in range(4)}
+    nodes["tag"] = mk.tag([130, 110, 0])
+    bins_hz = 6.5e9 + 7.8e6 * np.arange(-32, 32)
+    result = mk.measure(rng, nodes, 6.5e9, bins_hz, [[128, 108, 0], [132, 112, 0]], 20).estimate()
+    assert result.ok
+    assert not result.notes
+    result = mk.measure(rng, nodes, 6.5e9, bins_hz, [[0, 0, 0], [400, 300, 0]], 20).estimate()
+    assert not result.ok or "many delay wraps" in result.notes[-1]
+    assert not re.search(mk.ACCUSATION, mk.words_of(result))
+
+
 def test_a_clean_snapshot_is_not_examined_and_a_room_is_not_searched_again(rng, monkeypatch):
     monkeypatch.setattr(geometry, "_subgraph", None)
     assert mk.lab_room(rng).estimate().ok
