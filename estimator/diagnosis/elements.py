@@ -22,6 +22,7 @@ _LEAST_SHIFT = 3.0  # policy: times that scatter, for one element alone
 _MOST_UNEVEN = 0.25  # prior: RMS, of magnitudes that count as equal; fading gives 0.46
 _BEST_MATCH = 0.005**2  # prior: no array is closer to its model
 _ECHO_EXCESS_M = 2.0  # prior: over which the extra length of a near echo is spread
+_STARTS = 6  # budget: for the response as it is, so that no sidelobe passes for a misfit
 _SUSPECTS = 6  # budget: elements of an array
 _REFERENCE = "import with --reference, a recording through a splitter or from boresight"
 
@@ -61,7 +62,7 @@ def element_mistake(name: str, sightings: list[Sighting], learnt: bool) -> str |
     if (spare := size - 1 - array.rank) < 1:
         return None
     bends = np.array([each.bend_rad**2 for each in sightings])
-    deviations = responses - plane_waves(array, responses)
+    deviations = responses - plane_waves(array, responses, _STARTS)
     misfits = np.vecdot(deviations, deviations).real
     if (misfits < size * 4 * (_BEST_MATCH + bends)).all():
         return None
@@ -160,13 +161,14 @@ def element_mistake(name: str, sightings: list[Sighting], learnt: bool) -> str |
     )
 
 
-def plane_waves(array: ArrayManifold, responses: np.ndarray) -> np.ndarray:
+def plane_waves(array: ArrayManifold, responses: np.ndarray, starts: int = 1) -> np.ndarray:
     """The least-squares plane wave of each response, shape (response, element).
 
-    Entries that are zero do not count.
+    Entries that are zero do not count. The fit begins at the `starts` strongest beams.
     """
+    beams = np.argsort(-np.abs(responses @ array.grid_beams), axis=1)[:, :starts]
+    cosines, responses = array.grid[beams.ravel()], responses.repeat(beams.shape[1], axis=0)
     slopes, weights = array.slopes, np.abs(responses) + 1e-12
-    cosines = array.grid[np.abs(responses @ array.grid_beams).argmax(axis=1)]
     centred = slopes - (weights @ slopes / weights.sum(axis=1, keepdims=True))[:, None]
     weighted = centred.swapaxes(1, 2) * weights[:, None]
     steps = np.linalg.solve(weighted @ centred + 1e-6 * np.eye(array.rank), centred.swapaxes(1, 2))
@@ -176,7 +178,9 @@ def plane_waves(array: ArrayManifold, responses: np.ndarray) -> np.ndarray:
         cosines = cosines + (steps @ errors[..., None])[..., 0]
     waves = np.exp(1j * cosines @ slopes.T)
     counts = np.maximum(np.count_nonzero(responses, axis=1), 1)
-    return waves * (np.vecdot(waves, responses) / counts)[:, None]
+    amplitudes = np.vecdot(waves, responses) / counts
+    best = np.abs(amplitudes).reshape(beams.shape).argmax(axis=1)
+    return (waves * amplitudes[:, None])[np.arange(len(beams)) * beams.shape[1] + best]
 
 
 def _joined(gains: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hwsync.estimator.core.states import DIMENSIONS
+from hwsync.estimator.core.states import DIMENSIONS, States
 from hwsync.estimator.diagnosis import hypotheses, signs
 from hwsync.estimator.diagnosis.hypotheses import Hypothesis
 from hwsync.estimator.diagnosis.mistake import TIE, Mistake
@@ -39,9 +39,9 @@ class _Trial:
     log_evidence: float
 
     @classmethod
-    def of(cls, hypothesis: Hypothesis) -> "_Trial":
+    def of(cls, hypothesis: Hypothesis, guesses: States | None = None) -> "_Trial":
         scene, factors = hypothesis.scene, hypothesis.factors.coarse()
-        starts = joint_modes(Propagation(scene, factors, np.random.default_rng(0)).run())
+        starts = joint_modes(Propagation(scene, factors, np.random.default_rng(0), guesses).run())
         layout = factors.layout._replace(front=hypothesis.factors.layout.front)
         solution = Problem(scene, replace(factors, layout=layout).tables).solve(starts[:8])
         best = int(solution.log_masses.argmax())
@@ -92,7 +92,7 @@ def geometric_mistakes(verdict: Verdict, poor: list[int]) -> list[Mistake]:
     if (given := _subgraph(verdict, part)) is None:
         return []
     own = {part.index(each) for each in suspects[:_MOST_SUSPECTS] if each in part}
-    plain = _Trial.of(given)
+    plain = _Trial.of(given, verdict.posterior.states[part][None])
     # Among so many wraps some place fits by chance, and the search need not have found it.
     least = _PROOF + (max(plain.log_evidence, 0.0) if wrapped else plain.log_evidence)
     kinds = [hypotheses.other_units(given)] * wrapped

@@ -1,6 +1,6 @@
 """The usual mistakes in a setup, each as the graph that would be right if it had been made.
 
-The links are not fitted again: a mend moves the anchors, or maps the measured features.
+Most need no new fit of the links: they move the anchors, or map the measured features.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import numpy as np
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import POSITION, ROTATION, States
 from hwsync.estimator.graph.factors import Factors
+from hwsync.estimator.links.fitting import first_fits
 from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, LAG
 from hwsync.model.geometry import rotation_from_degrees
 
@@ -128,13 +129,15 @@ def exchanged_anchors(given: Hypothesis, suspects: set[int]) -> Iterator[Hypothe
 
 def untimed(given: Hypothesis) -> Iterator[Hypothesis]:
     """Only the angles hold."""
-    links = given.factors.links
-    angled = [each for each in links if any(array.rank for array in each.link.arrays)]
-    if len(angled) > 1 and any(each.link.has_delay for each in links):
-        links = [replace(each, link=replace(each.link, timed=False)) for each in links]
+    scene, links = given.scene, [each.link for each in given.factors.links]
+    angled = [link for link in links if any(array.rank for array in link.arrays)]
+    # Where delays wrap often, it may be the search that failed them.
+    timed = [link for link in links if link.has_delay and link.wrap_m > scene.size_m.max() / 2]
+    if len(angled) > 1 and timed:
+        links = [replace(link, timed=False) for link in links]
         yield Hypothesis(
-            given.scene,
-            Factors.of(given.scene, links),
+            scene,
+            Factors.of(scene, first_fits(scene, links, np.random.default_rng(0))),
             "their delays are left out, so the timing is off, as when each packet is timed by its"
             " own arrival",
             "Import with --angles-only, or leave out the receivers' clock_offset_s.",

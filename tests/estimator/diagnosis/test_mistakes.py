@@ -141,6 +141,12 @@ def test_anchors_many_wraps_apart_are_noted_but_not_accused(rng):
     assert not re.search(mk.ACCUSATION, mk.words_of(result))
 
 
+def test_packet_timing_is_named_among_large_arrays(rng):
+    draw = mk.lab(rng)
+    mk.time_each_packet(draw, rng)
+    assert "--angles-only" in draw.estimate().apertures["B1"].reason
+
+
 def test_a_clean_snapshot_is_not_examined_and_a_room_is_not_searched_again(rng, monkeypatch):
     monkeypatch.setattr(geometry, "_subgraph", None)
     assert mk.lab_room(rng).estimate().ok
