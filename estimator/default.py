@@ -38,8 +38,8 @@ def analyse(
     setup: Setup, snapshot: Snapshot, rng: np.random.Generator, model: ArrayModel | None = None
 ) -> Verdict:
     """Solve and judge one snapshot's graph."""
-    scene = Scene.of(setup).with_clock_origins(snapshot)
-    inference = Inference(scene, StoredModel(scene, model))
+    stored = StoredModel(Scene.of(setup), model)
+    inference = Inference(stored.scene.with_clock_origins(snapshot), stored)
     return Verdict(inference.search(inference.observe(snapshot), rng), rng)
 
 

@@ -111,9 +111,17 @@ class Inference:
     Args:
         model: What a self-calibration stored.
         memory: Of the snapshots before, if they share the hardware.
+        learns_hardware: False leaves the arrays' errors in the residuals, for a self-calibration.
     """
 
-    def __init__(self, scene: Scene, model: StoredModel, memory: Memory | None = None) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        model: StoredModel,
+        memory: Memory | None = None,
+        learns_hardware: bool = True,
+    ) -> None:
+        self._learns_hardware = learns_hardware
         self.scene, self.model, self._memory = scene, model, memory
         self._cross_terms: dict[int, CrossTerm] = {}
 
@@ -266,6 +274,8 @@ class Inference:
     def _learn(
         self, fitted: list[FittedLink], sights: list[LineOfSight], direct: list[int], now: Hardware
     ) -> Hardware:
+        if not self._learns_hardware:
+            return now
         seen = [(fitted[n], sights[n].directions) for n in direct]
         fits = [(each.link, each.fit) for each, _ in seen]
         return Hardware(

@@ -13,7 +13,7 @@ from hwsync.estimator.graph.propagation import Kernels
 from hwsync.estimator.graph.scales import SurveyDoubt
 from hwsync.estimator.inference import Posterior
 from hwsync.estimator.links.fitting import stands_out
-from hwsync.estimator.links.peaks import FEW_DEGREES
+from hwsync.estimator.links.peaks import FEW_DEGREES, FittedLink
 from hwsync.estimator.marginals import Marginal, along_open_axes
 from hwsync.model.geometry import SPEED_OF_LIGHT
 from hwsync.model.results import Alternative, ApertureEstimate, Status
@@ -26,6 +26,11 @@ CHECK = (
     "Check the anchors' poses, the prior's bounds, the calibration and the element order, or clear"
     " the line of sight."
 )
+_STALE = "If the radios were restarted, learn their chains again with hwsync selfcal --model."
+
+
+def _unexplained(fitted: FittedLink) -> bool:
+    return fitted.thermal_noise < fitted.fit.noise / 2 or fitted.link.stated_noise < 0.5
 
 
 class Verdict:
@@ -66,6 +71,9 @@ class Verdict:
                 kept, self.covariances, self.normal.blocks(solution.problem.columns)
             )
 
+        if posterior.model.known:
+            self.covariances = self.covariances + posterior.model.survey_covariances()
+
     def apertures(self, beliefs: bool = False) -> dict[str, ApertureEstimate]:
         """The estimate of every aperture that has an unknown."""
         unknown = np.flatnonzero(self.scene.unknown).tolist()
@@ -74,6 +82,11 @@ class Verdict:
     def notes(self) -> tuple[str, ...]:
         """What the links say of the survey and the hardware, and whether anything checks them."""
         posterior, scene, notes = self.posterior, self.scene, []
+        if uncalibrated := set(np.flatnonzero(posterior.model.uncalibrated).tolist()):
+            notes.append(
+                f"The links of {self._list(uncalibrated)} are left out, or for a single element"
+                " their delays, since calibrated = false. Give --model from hwsync selfcal."
+            )
         if self._doubts:
             notes.append(f"{self._describe(self._doubts)} The uncertainties allow for that.")
         for anchor in np.flatnonzero(scene.anchors).tolist():
@@ -143,6 +156,7 @@ class Verdict:
             drawn = particles.of_prior(aperture) if with_belief else None
         elif aperture in self._faults:
             status, reason = "poor_fit", self._faults[aperture]
+            reason += f" {_STALE}" * self.posterior.model.known
         else:
             if not marginal.open[POSITION].any() and self._is_in_level_plane(aperture):
                 marginal = replace(marginal, open=marginal.open | (np.arange(DIMENSIONS) == 2))
@@ -303,12 +317,16 @@ class Verdict:
 
     def _why_silent(self, aperture: int) -> str:
         links = [self.posterior.factors.links[number] for number in self._links_of[aperture]]
+        if uncalibrated := set(np.flatnonzero(self.posterior.model.uncalibrated).tolist()):
+            return (
+                f"The chains of {self._list(uncalibrated)} are not calibrated. Learn them with"
+                " hwsync selfcal, and give its result as --model."
+            )
+        if links and self.posterior.model.known and any(map(_unexplained, links)):
+            return f"Its links have signal, but no path explains it. {_STALE}"
         if not links:
             return "It has no valid link. Check that its links were recorded."
-        if any(
-            each.thermal_noise < each.fit.noise / 2 or each.link.stated_noise < 0.5
-            for each in links
-        ):
+        if any(map(_unexplained, links)):
             return (
                 "Its links have signal, but no path explains it. Check the calibration of its"
                 " elements' phases, and their order."

@@ -30,9 +30,11 @@ if TYPE_CHECKING:
     from hwsync.api.recover import Recovery, recover
     from hwsync.api.report import write_report
     from hwsync.api.run import run
+    from hwsync.api.selfcal import selfcal
     from hwsync.api.setups import change_setup, save_setup
     from hwsync.api.streaming import Estimator
     from hwsync.drivers.doctor import Check
+    from hwsync.model.array_model import ArrayModel
     from hwsync.model.beam import Beam
     from hwsync.model.chains import Calibration
     from hwsync.model.errors import DeviceError, HwsyncError, InputError, StorageError
@@ -83,9 +85,11 @@ _MODULES = {
     "api.recover": ("Recovery", "recover"),
     "api.report": ("write_report",),
     "api.run": ("run",),
+    "api.selfcal": ("selfcal",),
     "api.setups": ("change_setup", "save_setup"),
     "api.streaming": ("Estimator",),
     "drivers.doctor": ("Check",),
+    "model.array_model": ("ArrayModel",),
     "model.beam": ("Beam",),
     "model.chains": ("Calibration",),
     "model.errors": ("DeviceError", "HwsyncError", "InputError", "StorageError"),
@@ -106,6 +110,7 @@ __all__ = [
     "Accuracy",
     "Alternative",
     "ApertureEstimate",
+    "ArrayModel",
     "Beam",
     "Belief",
     "Bound",
@@ -143,6 +148,7 @@ __all__ = [
     "recover",
     "run",
     "save_setup",
+    "selfcal",
     "solve_calibration",
     "write_report",
 ]

@@ -25,7 +25,7 @@ from hwsync.recordings.output import (
     unfinished_path,
 )
 
-Kind = Literal["raw", "snapshots", "results", "calibration", "weights", "samples"]
+Kind = Literal["raw", "snapshots", "results", "calibration", "weights", "samples", "model"]
 
 FORMAT_VERSIONS: dict[Kind, int] = {
     "raw": 1,
@@ -34,6 +34,7 @@ FORMAT_VERSIONS: dict[Kind, int] = {
     "calibration": 1,
     "weights": 1,
     "samples": 1,
+    "model": 1,
 }
 
 HOLDS: dict[Kind, str] = {
@@ -43,12 +44,14 @@ HOLDS: dict[Kind, str] = {
     "calibration": "a calibration",
     "weights": "beamforming weights",
     "samples": "another program's IQ samples",
+    "model": "a self-calibration's model",
 }
 _NEXT_STEP: dict[Kind, str] = {
     "raw": "`hwsync calibrate` converts it to snapshots",
     "snapshots": "`hwsync estimate` reads it",
     "results": "`hwsync export` and `hwsync report` read it",
     "calibration": "`hwsync calibrate` applies it to a raw capture",
+    "model": "give it as --model",
     "weights": "it is for the program that transmits",
     "samples": "nothing says where pilots lie in them. Record with `hwsync capture`, or for a "
     "bearing import the SigMF again, with a setup",

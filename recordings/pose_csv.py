@@ -3,7 +3,6 @@
 import logging
 import unicodedata
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from hwsync.model import limits
 from hwsync.model.csv_table import CsvTable, column_key, read_csv
 from hwsync.model.errors import InputError
 from hwsync.model.input_file import readings
+from hwsync.model.known_pose import KnownPose
 from hwsync.model.schema import suggest
 from hwsync.recordings.output import PathName
 from hwsync.recordings.result_csv import COLUMNS
@@ -21,20 +21,6 @@ _NEEDED = ("snapshot", "aperture", *_POSITION)
 _NUMBERS = ("snapshot", *_POSITION, *_ORIENTATION, "clock_offset_s")
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class KnownPose:
-    """One row. What it leaves empty is None.
-
-    Attributes:
-        position_m: World frame, shape (3,).
-        orientation_deg: [yaw, pitch, roll].
-    """
-
-    position_m: np.ndarray
-    orientation_deg: np.ndarray | None = None
-    clock_offset_s: float | None = None
 
 
 def read_poses(

@@ -26,6 +26,10 @@ _MEANINGS = {
     "weights": (("frequency", "element"), "1"),
     "frequencies_hz": (("frequency",), "Hz"),
     "target_m": (("xyz",), "m"),
+    "chains": (("rx_tx", "order", "element"), "1"),
+    "elements_m": (("element", "xyz"), "m"),
+    "shifts_m": (("element", "xyz"), "m"),
+    "responses": (("term", "order", "element"), "1"),
     "image": (("band", "channel"), "1"),
 }
 

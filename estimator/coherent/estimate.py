@@ -35,13 +35,17 @@ class CarrierPhases:
         given_rad = np.array([a.phase_offset_rad for a in setup.apertures.values()], dtype=float)
         try:
             _check_source(snapshot, ordinary)
+            model = verdict.posterior.model
+            if not (verdict.scene.calibrated.all() or model.vouches_for_phases):
+                raise Refusal(
+                    "no phase calibration",
+                    "The setup says calibrated = false, and no model holds the chains' phases.",
+                    "Give --model from an hwsync selfcal that learnt the carrier phase.",
+                )
             placed = np.array([_is_placed(ordinary.apertures.get(n)) for n in setup.apertures])
-            phases = verdict.posterior.model.phases(
-                verdict.posterior, LinkPhases.of(verdict.posterior, placed)
-            )
-            return cls(
-                verdict, given_rad, solve(verdict, phases, given_rad, snapshot.phase_calibrated)
-            )
+            phases = model.phases(verdict.posterior, LinkPhases.of(verdict.posterior, placed))
+            vouched = snapshot.phase_calibrated or model.vouches_for_phases
+            return cls(verdict, given_rad, solve(verdict, phases, given_rad, vouched))
         except Refusal as refusal:
             return cls(verdict, given_rad, refusal)
 

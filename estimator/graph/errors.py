@@ -49,7 +49,11 @@ CAUSES = {
     "survey orientation": Cause(0.005, 0.1, shared=True),
     "survey clock": Cause(0.01, 0.1, shared=True),
 }
-SURVEYS = {"survey position": POSITION, "survey orientation": ROTATION, "survey clock": CLOCK}
+SURVEYS: dict[str, slice | int] = {
+    "survey position": POSITION,
+    "survey orientation": ROTATION,
+    "survey clock": CLOCK,
+}
 _ORDERS = np.array([(m, n) for m in range(6) for n in range(6) if m + n <= 5])
 _ASYMMETRY = 0.25  # prior: the size of terms that break an array's two mirror symmetries
 

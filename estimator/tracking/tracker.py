@@ -55,12 +55,9 @@ class Tracker:
         beliefs: bool = False,
         model: ArrayModel | None = None,
     ) -> None:
-        self.scene, self._setup = Scene.of(setup), setup
-        self.model, self._coherent, self._beliefs = (
-            StoredModel(self.scene, model),
-            coherent,
-            beliefs,
-        )
+        self.model = StoredModel(Scene.of(setup), model)
+        self.scene, self._setup = self.model.scene, setup
+        self._coherent, self._beliefs = coherent, beliefs
         self.alone = SnapshotEstimate({})
         self.readings: dict[int, Reading] = {}
         self._agreed = False

@@ -6,8 +6,10 @@ from os import PathLike
 
 import numpy as np
 
+from hwsync.api.models import ModelLike, as_model, model_files
 from hwsync.api.parallel import generator_for
 from hwsync.api.results import announce
+from hwsync.api.setups import SetupLike, as_setup, check_replacement, setup_files
 from hwsync.estimator.coherent.beam import focus
 from hwsync.model.beam import Beam
 from hwsync.model.errors import InputError
@@ -25,6 +27,8 @@ def beamform(
     output: str | PathLike[str] | None = None,
     *,
     snapshot: int = -1,
+    setup: SetupLike | None = None,
+    model: ModelLike | None = None,
     seed: int = 0,
     force: bool = False,
 ) -> Beam:
@@ -35,6 +39,8 @@ def beamform(
         target_m: The point's world position, [x, y, z].
         output: Where to store the weights too, as HDF5.
         snapshot: Its number in the file. Negative numbers count from the end.
+        setup: Replaces the stored one, as for `estimate`.
+        model: From `selfcal`, or its file.
         seed: The same seed gives the same result.
         force: Replace `output` if it exists.
 
@@ -44,22 +50,26 @@ def beamform(
     target = _point(target_m)
     with SnapshotReader(snapshots) as reader:
         announce(reader)
+        inputs = [reader.path, *setup_files(setup), *model_files(model)]
         if output is not None:
-            check_output(output, force=force, inputs=[reader.path])
+            check_output(output, force=force, inputs=inputs)
+        given = reader.setup if setup is None else as_setup(setup)
+        check_replacement(given, reader.setup, setup, reader.path)
+        stored = as_model(model, given)
         if not -len(reader) <= snapshot < len(reader):
             raise InputError(
                 f"{reader.path} has no snapshot {snapshot}. Choose one from 0 to {len(reader) - 1}."
             )
         index = snapshot % len(reader)
-        setup, chosen = reader.setup.model_copy(update={"simulation": None}), reader.read(index)
+        blind, chosen = given.model_copy(update={"simulation": None}), reader.read(index)
     try:
-        beam = focus(setup, chosen, target, generator_for(seed, index))
+        beam = focus(blind, chosen, target, generator_for(seed, index), stored)
     except InputError as error:
         raise InputError(f"{reader.path}, snapshot {index}: {error}") from error
     for note in beam.notes:
         _log.warning("%s", note)
     if output is not None:
-        write_beam(output, beam, force=force, inputs=[reader.path])
+        write_beam(output, beam, force=force, inputs=inputs)
     return beam
 
 

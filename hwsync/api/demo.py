@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from importlib import resources
 from pathlib import Path
 
 from hwsync.api.calibrate import calibrate
@@ -13,8 +14,12 @@ from hwsync.api.methods import Method
 from hwsync.api.progress import Progress
 from hwsync.api.report import write_report
 from hwsync.api.results import Result
+from hwsync.api.selfcal import selfcal
+from hwsync.recordings.output import safe_output
 
 FILES = ("setup.toml", "raw.h5", "snapshots.h5", "results.h5", "report.html")
+WALK_FILES = (*FILES[:3], "model.h5", "results.h5", "model.html", "report.html")
+_WALK, _STANDING = 20, 4  # snapshots, as in walk.toml
 _SNAPSHOTS = 8  # enough for the report's plots over time
 
 
@@ -38,5 +43,43 @@ def demo(
                 stream_results(snapshots, stored, method, force=force, progress=progress)
             )
         with stage("Reporting") as progress:
+            write_report(stored, page, channels=snapshots, force=force, progress=progress)
+    return results
+
+
+def walk_demo(
+    folder: Path, seed: int, force: bool, stage: Callable[[str], AbstractContextManager[Progress]]
+) -> list[Result]:
+    """As `demo`, with WALK_FILES: radios that are not calibrated, a walk, `selfcal`, and poses."""
+    with prepare_folder(folder, WALK_FILES, force) as paths:
+        setup, raw, snapshots, model, stored, model_page, page = paths
+        text = (resources.files(__package__) / "walk.toml").read_text("utf-8")
+        with safe_output(setup, force=force) as temporary:
+            temporary.write_text(text.replace("\nseed = 0\n", f"\nseed = {seed}\n"), "utf-8")
+        with stage("Capturing") as progress:
+            capture(setup, raw, snapshots=_WALK + _STANDING, force=force, progress=progress)
+        with stage("Measuring channels") as progress:
+            calibrate(raw, snapshots, force=force, progress=progress)
+        with stage("Self-calibrating") as progress:
+            selfcal(
+                snapshots, model, select=slice(_WALK), seed=seed, force=force, progress=progress
+            )
+        with stage("Estimating") as progress:
+            later = slice(_WALK, None)
+            results = list(
+                stream_results(
+                    snapshots,
+                    stored,
+                    Method(seed=seed),
+                    1,
+                    None,
+                    force,
+                    progress,
+                    select=later,
+                    model=model,
+                )
+            )
+        with stage("Reporting") as progress:
+            write_report(model, model_page, force=force)
             write_report(stored, page, channels=snapshots, force=force, progress=progress)
     return results

@@ -8,6 +8,7 @@ from typing import Literal
 
 from hwsync.api.estimates import Estimates
 from hwsync.api.methods import Method, Numbered
+from hwsync.api.models import ModelLike, as_model, model_files, provenance_of
 from hwsync.api.progress import Progress, no_progress
 from hwsync.api.results import Result, result_store
 from hwsync.api.setups import SetupLike
@@ -21,6 +22,7 @@ def estimate(
     *,
     setup: SetupLike | None = None,
     select: slice | None = None,
+    model: ModelLike | None = None,
     method: Literal["default", "paper"] = "default",
     track: bool = False,
     static: bool = False,
@@ -44,6 +46,7 @@ def estimate(
         setup: A path, a `Setup` or a dictionary. A mapping needs it; for a file it replaces the
             stored one, as with a corrected survey or prior.
         select: The snapshots to estimate, as in `slice(0, 100, 10)`.
+        model: From `selfcal`, or its file.
         method: "paper" is the published algorithm, with `particles` and `iterations`.
         track: Carry beliefs from snapshot to snapshot, and report velocity and clock drift.
         static: Pool the snapshots of a still scene into one estimate.
@@ -61,7 +64,7 @@ def estimate(
     """
     chosen = Method(method, seed, particles, iterations, track, static, coherent, beliefs)
     with open_source(snapshots, setup, select) as source:
-        results = _results(source, output, chosen, jobs, scheduler, force, progress)
+        results = _results(source, output, chosen, model, jobs, scheduler, force, progress)
         return Estimates(source.setup, results)
 
 
@@ -76,25 +79,29 @@ def stream_results(
     *,
     setup: SetupLike | None = None,
     select: slice | None = None,
+    model: ModelLike | None = None,
 ) -> Generator[Result, None, None]:
     """As `estimate`, in constant memory. `output` appears when the last result has been taken."""
     with open_source(snapshots, setup, select) as source:
-        yield from _results(source, output, method, jobs, scheduler, force, progress)
+        yield from _results(source, output, method, model, jobs, scheduler, force, progress)
 
 
 def _results(
     source: Source,
     output: str | PathLike[str] | None,
     method: Method,
+    model: ModelLike | None,
     jobs: int,
     scheduler: str | None,
     force: bool,
     progress: Progress,
 ) -> Generator[Result, None, None]:
+    method = dataclasses.replace(method, model=as_model(model, source.setup))
     with contextlib.ExitStack() as resources:
-        provenance = {"source": source.name, "method": dataclasses.asdict(method)}
+        provenance = provenance_of(method, source.name, model)
+        inputs = [*source.files, *model_files(model)]
         store = resources.enter_context(
-            result_store(output, source.setup, provenance, force, inputs=source.files)
+            result_store(output, source.setup, provenance, force, inputs=inputs)
         )
         numbered = _counted(source, progress if method.static else no_progress)
         estimates = method.estimates(source.setup, numbered, jobs, scheduler)

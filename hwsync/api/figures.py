@@ -13,6 +13,7 @@ from hwsync.model.schema import suggest
 from hwsync.model.snapshot import Link
 from hwsync.recordings.calibration_file import read_calibration
 from hwsync.recordings.container import kind_of
+from hwsync.recordings.model_file import read_model
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.reader import DamagedSnapshot
 from hwsync.report import figures as drawn
@@ -28,7 +29,7 @@ def figures(
     """The report's plotly figures, by names such as "scene", "plan" and "B2 position".
 
     Args:
-        source: What `estimate` returned; or a file of results, a raw capture or a calibration.
+        source: What `estimate` returned; or a file of results, raw IQ, a calibration or a model.
         snapshot: The number of the snapshot to show in detail; by default the last.
         channels: What the estimates were made from. It adds the plots of one link's CSI.
         link: RX_from_TX of that link, or of the raw IQ to show; by default the first.
@@ -42,6 +43,9 @@ def figures(
         calibration = read_calibration(source)
         names = dict.fromkeys([*calibration.tx, *calibration.rx])
         return _named({name: drawn.chain_figures(calibration, name) for name in names})
+    if kind == "model":
+        model = read_model(source)
+        return _named(drawn.model_figures(model))
     if kind != "raw":
         return _of_estimates(load_results(source), snapshot, channels, link)
     with RawReader(source) as reader:

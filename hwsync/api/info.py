@@ -19,6 +19,7 @@ from hwsync.recordings.antenna_files import load_setup
 from hwsync.recordings.beam_file import read_beam
 from hwsync.recordings.calibration_file import read_calibration
 from hwsync.recordings.container import HOLDS, kind_of, locate, open_whole
+from hwsync.recordings.model_file import read_model
 from hwsync.recordings.output import PathName
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.reader import DamagedSnapshot, Reader
@@ -41,7 +42,8 @@ class FileInfo:
 
     Attributes:
         path: The file that was read: NAME.partial, for an unfinished recording.
-        kind: "raw", "snapshots", "results", "calibration", "weights", "samples" or "setup".
+        kind: "raw", "snapshots", "results", "calibration", "model", "weights", "samples" or
+            "setup".
         finished: False for a recording that is still growing, or was interrupted.
         snapshots: How many there are, damaged ones included. None for kinds that have none.
         damaged: The cause, by the index of each snapshot that cannot be read.
@@ -92,6 +94,8 @@ def info(path: PathName, *, progress: Progress = no_progress) -> FileInfo:
             summary["samples"] = f"{count:,} on {shapes[0][1]} channel(s) at {rate_hz:,.0f} S/s"
     if kind == "calibration":
         summary |= _calibration(path)
+    if kind == "model":
+        summary |= read_model(path).summary()
     if kind == "weights":
         beam = read_beam(path)
         summary["target"] = f"{beam.target_m.tolist()} m, from {', '.join(beam.weights)}"

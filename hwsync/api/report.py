@@ -1,4 +1,4 @@
-"""Results, snapshots, raw IQ or a calibration to one HTML page."""
+"""Results, snapshots, raw IQ, a calibration or a model to one HTML page."""
 
 import contextlib
 import logging
@@ -13,11 +13,12 @@ from hwsync.api.recording import Recording
 from hwsync.api.results import Result, announce
 from hwsync.model.errors import InputError
 from hwsync.recordings.calibration_file import read_calibration
+from hwsync.recordings.model_file import read_model
 from hwsync.recordings.output import PathName, safe_output
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.reader import DamagedSnapshot, kind_of
 from hwsync.recordings.result_file import ResultReader
-from hwsync.report.document import Report, calibration_page, capture_page
+from hwsync.report.document import Report, calibration_page, capture_page, model_page
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ def write_report(
 
     Args:
         source: The folder of a run; results that `estimate` stored as HDF5; snapshots, which are
-            then estimated with the default settings; a raw capture; or a calibration.
+            then estimated with the default settings; a raw capture; a calibration; or a model.
         channels: The snapshot file that the results came from, for the plots of the CSI.
         snapshot: The number of the snapshot to show in detail; by default the last.
         force: Replace `output` if it exists.
@@ -44,7 +45,7 @@ def write_report(
     kind = None if Path(source).is_dir() else kind_of(source)
     with contextlib.ExitStack() as resources:
         recording = None
-        if channels or kind not in ("raw", "calibration"):
+        if channels or kind not in ("raw", "calibration", "model"):
             recording = Recording(resources, source, channels)
         inputs = [source] if recording is None else recording.files
         temporary = resources.enter_context(safe_output(output, force=force, inputs=inputs))
@@ -52,10 +53,12 @@ def write_report(
             page = _results_page(recording, snapshot, progress)
         elif kind == "raw":
             page = _capture_page(source, snapshot)
-        elif snapshot is None:
-            page = calibration_page(Path(source).name, read_calibration(source))
+        elif snapshot is not None:
+            raise InputError(f"{source} is a {kind}, with no snapshots. Leave out --snapshot.")
+        elif kind == "model":
+            page = model_page(Path(source).name, read_model(source))
         else:
-            raise InputError(f"{source} is a calibration, with no snapshots. Leave out --snapshot.")
+            page = calibration_page(Path(source).name, read_calibration(source))
         temporary.write_text(page, encoding="utf-8")
     return Path(output)
 

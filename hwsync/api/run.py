@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hwsync.api.live import open_live
 from hwsync.api.methods import Method, Numbered
+from hwsync.api.models import ModelLike, as_model, model_files
 from hwsync.api.radios import seeded_setup
 from hwsync.api.results import Result
 from hwsync.api.run_folder import RunFolder
@@ -37,6 +38,7 @@ def run(
     force: bool = False,
     view: bool = False,
     listen: str | None = None,
+    model: ModelLike | None = None,
 ) -> Generator[SnapshotEstimate, None, None]:
     """Open the radios, and yield an estimate for each new snapshot.
 
@@ -56,9 +58,10 @@ def run(
         force: Replace files in `output`.
         view: Serve the live view. Its address is logged at level INFO.
         listen: The view's [HOST:]PORT; by default a port of 127.0.0.1.
+        model: From `selfcal`, or its file.
     """
     settings = snapshots, track, coherent, seed, calibration, transmit, force, resume, view, listen
-    results = stream_run(setup, output, *settings)
+    results = stream_run(setup, output, *settings, model)
     with contextlib.closing(results):
         for result in results:
             yield result.estimate
@@ -77,6 +80,7 @@ def stream_run(
     resume: bool = False,
     view: bool = False,
     listen: str | None = None,
+    model: ModelLike | None = None,
 ) -> Generator[Result, None, None]:
     """As `run`, with each estimate's number and truth."""
     if snapshots is not None and snapshots < 1:
@@ -85,17 +89,15 @@ def stream_run(
         raise InputError("--resume keeps the files and --force replaces them. Give only one.")
     if listen is not None and not view:
         raise InputError("--listen is the address of the live view. Add --view.")
-    setup, method = (
-        seeded_setup(setup, seed),
-        Method(seed=seed or 0, track=track, coherent=coherent),
-    )
+    setup = seeded_setup(setup, seed)
+    method = Method(seed=seed or 0, track=track, coherent=coherent, model=as_model(model, setup))
     Scene.of(setup)  # a setup that cannot be estimated is refused before anything transmits
     for sentence in outside_prior(setup):
         log.warning("%s", sentence)
     with contextlib.ExitStack() as resources:
-        inputs = [] if calibration is None else [calibration]
+        inputs = [*([] if calibration is None else [calibration]), *model_files(model)]
         feed = resources.enter_context(Feed(setup, listen, Path(output).name)) if view else None
-        folder = RunFolder(resources, output, setup, method, inputs, force, resume)
+        folder = RunFolder(resources, output, setup, method, inputs, force, resume, model)
 
         def estimated(numbered: Iterator[Numbered]) -> Iterator[Result]:
             for found in dataclasses.replace(method, beliefs=view).estimates(setup, numbered):

@@ -11,6 +11,7 @@ from hwsync.api.calibrate import make_calibrator
 from hwsync.api.folder import prepare_folder
 from hwsync.api.live import Live
 from hwsync.api.methods import Method, Numbered
+from hwsync.api.models import ModelLike, provenance_of
 from hwsync.api.results import truth_or_nothing
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
@@ -45,13 +46,14 @@ class RunFolder:
         inputs: list[PathName],
         force: bool,
         resume: bool,
+        model: ModelLike | None = None,
     ) -> None:
         self._paths = paths = resources.enter_context(
             prepare_folder(folder, FILES, force or resume)
         )
         self._folder, self._setup = paths[0].parent, setup
         options: dict[str, Any] = {"force": force, "inputs": inputs, "resume": resume}
-        provenance = {"source": FILES[1], "method": dataclasses.asdict(method)}
+        provenance = provenance_of(method, FILES[1], model)
         self.raws = RawWriter(paths[0], setup, durable=True, **options)
         self.channels = SnapshotWriter(paths[1], setup, durable=True, **options)
         self.results = ResultWriter(paths[2], setup, provenance=provenance, durable=True, **options)

@@ -1,6 +1,7 @@
 """Where an estimate's setup and snapshots come from: a file, or arrays in memory."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from hwsync.api.setups import SetupLike, as_setup, check_replacement, setup_file
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
 from hwsync.model.setup import Setup
+from hwsync.model.snapshot import Snapshot
 from hwsync.recordings.channel_arrays import AXES, ChannelArrays
 from hwsync.recordings.memory_arrays import SOURCE, memory_arrays
 from hwsync.recordings.outlying_bins import surveyed
@@ -34,6 +36,8 @@ class Source:
         files: Those being read, which no output may replace.
         indices: The snapshots' numbers in the source.
         truth: By a snapshot's number, the true states that are stored with it.
+        count: Of all snapshots, those that were not asked for included.
+        read: A snapshot by its number, or None if it is damaged.
     """
 
     name: str
@@ -42,6 +46,8 @@ class Source:
     indices: range
     snapshots: Iterator[Numbered]
     truth: Callable[[int], dict[str, State]]
+    count: int
+    read: Callable[[int], Snapshot | None]
 
 
 @contextlib.contextmanager
@@ -55,7 +61,16 @@ def open_source(
         arrays = arrays_in_memory(channels, chosen := as_setup(setup))
         indices = selected(len(arrays), select, SOURCE)
         numbered = zip(indices, surveyed(arrays.snapshots(indices), SOURCE), strict=True)
-        yield Source("memory", setup_files(setup), chosen, indices, numbered, lambda index: {})
+        yield Source(
+            "memory",
+            setup_files(setup),
+            chosen,
+            indices,
+            numbered,
+            lambda index: {},
+            len(arrays),
+            lambda index: next(iter(arrays.snapshots(range(index, index + 1)))),
+        )
         return
     with SnapshotReader(channels) as reader:
         announce(reader)
@@ -69,6 +84,8 @@ def open_source(
             indices,
             _numbered(reader, indices),
             lambda index: truth_or_nothing(reader, index),
+            len(reader),
+            functools.partial(_intact, reader, set()),
         )
 
 
@@ -99,6 +116,15 @@ def selected(count: int, select: slice | None, source: str) -> range:
             f"{count - 1}, and the stop is not included."
         )
     return indices
+
+
+def _intact(reader: SnapshotReader, damaged: set[int], index: int) -> Snapshot | None:
+    try:
+        return None if index in damaged else reader.read(index)
+    except DamagedSnapshot as damage:
+        _log.warning("%s", damage)
+        damaged.add(index)
+        return None
 
 
 def _numbered(reader: SnapshotReader, indices: range) -> Iterator[Numbered]:

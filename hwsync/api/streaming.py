@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from hwsync.api.boundary import for_python
 from hwsync.api.methods import Method, Numbered
+from hwsync.api.models import ModelLike, as_model
 from hwsync.api.setups import SetupLike, as_setup
 from hwsync.api.sources import arrays_in_memory
 from hwsync.model.errors import InputError
@@ -25,6 +26,7 @@ class Estimator:
         self,
         setup: SetupLike,
         *,
+        model: ModelLike | None = None,
         method: Literal["default", "paper"] = "default",
         track: bool = False,
         coherent: bool = False,
@@ -35,7 +37,14 @@ class Estimator:
     ) -> None:
         self._setup = as_setup(setup)
         self._method = Method(
-            method, seed, particles, iterations, track=track, coherent=coherent, beliefs=beliefs
+            method,
+            seed,
+            particles,
+            iterations,
+            track=track,
+            coherent=coherent,
+            beliefs=beliefs,
+            model=as_model(model, self._setup),
         )
         self._count = 0
         self._start()

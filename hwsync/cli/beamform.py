@@ -1,6 +1,7 @@
 """`hwsync beamform`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -23,15 +24,15 @@ from hwsync.cli import options, terminal
 @click.option(
     "--snapshot", type=int, default=-1, metavar="N", help="Use snapshot N instead of the last."
 )
+@options.other_setup
+@options.model
 @options.seed
 def command(
     snapshots: Path,
     target: tuple[float, float, float],
     output: Path | None,
-    force: bool,
     as_json: bool,
-    snapshot: int,
-    seed: int,
+    **settings: Any,
 ) -> None:
     """Find transmit weights that focus all apertures on a point.
 
@@ -49,7 +50,7 @@ def command(
     from hwsync.api.beamform import beamform
     from hwsync.recordings.beam_file import beam_to_json
 
-    beam = beamform(snapshots, target, output, snapshot=snapshot, seed=seed, force=force)
+    beam = beamform(snapshots, target, output, **settings)
     if as_json:
         click.echo(json.dumps(beam_to_json(beam), allow_nan=False))
     else:

@@ -17,18 +17,9 @@ from hwsync.cli.pipe import outliving_the_reader
 @options.as_json
 @options.output("RESULTS", "Store the results too: .h5, .csv, .json, .npz or .mat.", default=None)
 @options.force
-@click.option(
-    "--setup",
-    type=options.PATH,
-    metavar="SETUP",
-    help="Use this setup, as with a corrected survey or prior, instead of the stored one.",
-)
-@click.option(
-    "--select",
-    metavar="START:STOP[:STEP]",
-    callback=options.snapshot_range,
-    help="Only these snapshots, counted from 0 and without STOP.",
-)
+@options.other_setup
+@options.select
+@options.model
 @click.option("--track", is_flag=True, help="Follow moving arrays and drifting clocks.")
 @click.option("--static", is_flag=True, help="Pool the snapshots of a still scene.")
 @options.coherent
@@ -44,6 +35,7 @@ def command(
     force: bool,
     setup: Path | None,
     select: slice | None,
+    model: Path | None,
     jobs: int,
     scheduler: str | None,
     method: str,
@@ -60,7 +52,7 @@ def command(
       hwsync estimate snapshots.h5 --json > poses.json
       hwsync estimate snapshots.h5 -o results.h5 --jobs 4
       hwsync estimate snapshots.h5 --setup resurveyed.toml --select 0:100:10
-      hwsync estimate walk.h5 --track
+      hwsync estimate walk.h5 --track --model model.h5
     """
     from hwsync.api.estimate import stream_results
     from hwsync.api.methods import Method
@@ -69,8 +61,9 @@ def command(
     with contextlib.ExitStack() as bar:
         progress = bar.enter_context(terminal.progress_bar("Estimating"))
         chosen = Method(method, **settings)
+        given: dict[str, Any] = {"setup": setup, "select": select, "model": model}
         stream = stream_results(
-            snapshots, output, chosen, jobs, scheduler, force, progress, setup=setup, select=select
+            snapshots, output, chosen, jobs, scheduler, force, progress, **given
         )
         with contextlib.closing(stream):
             results = itertools.chain([next(stream)], stream)

@@ -20,7 +20,16 @@ from hwsync.model.errors import HwsyncError, InputError
 # Each is a module of this package that defines `command`.
 SECTIONS = {
     "Start here": ("demo", "init"),
-    "Measure": ("doctor", "capture", "solve", "calibrate", "estimate", "run", "beamform"),
+    "Measure": (
+        "doctor",
+        "capture",
+        "solve",
+        "calibrate",
+        "selfcal",
+        "estimate",
+        "run",
+        "beamform",
+    ),
     "Files": ("report", "view", "info", "recover", "import", "export"),
     "Plan": ("bound", "evaluate"),
 }

@@ -50,6 +50,21 @@ force = click.option("--force", is_flag=True, help="Replace output that exists."
 coherent = click.option(
     "--coherent", is_flag=True, help="Use the carrier phase, and report phase offsets."
 )
+model = click.option(
+    "--model", type=PATH, metavar="MODEL", help="Use the antennas and chains that selfcal learnt."
+)
+other_setup = click.option(
+    "--setup",
+    type=PATH,
+    metavar="SETUP",
+    help="Use this setup, as with a corrected survey or prior, instead of the stored one.",
+)
+select = click.option(
+    "--select",
+    metavar="START:STOP[:STEP]",
+    callback=snapshot_range,
+    help="Only these snapshots, counted from 0 and without STOP.",
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 room = click.option("--room", is_flag=True, help="Simulate walls that reflect, and a blocked link.")
 seed = click.option(

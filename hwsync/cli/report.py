@@ -31,7 +31,7 @@ def command(
     """Draw results, raw IQ or a calibration as one offline HTML page.
 
     SOURCE is the folder of a run, or a file: results from `estimate -o`; snapshots, which are
-    estimated first; a raw capture; or a calibration.
+    estimated first; a raw capture; a calibration; or the model from `selfcal`.
 
     \b
     Examples:

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     help="Carry beliefs from snapshot to snapshot (the default), or take each by itself.",
 )
 @options.coherent
+@options.model
 @options.as_json
 @click.option("--jsonl", is_flag=True, help="Print one whole JSON object a line, each at once.")
 @click.option(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from hwsync.model.array_model import ArrayModel
 from hwsync.model.chains import Calibration
 from hwsync.model.geometry import State
 from hwsync.model.raw import RawHeader, RawSnapshot
@@ -10,6 +11,7 @@ from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
 from hwsync.report import coverage, rows
 from hwsync.report.accuracy import Tally
+from hwsync.report.array_model import model_sections
 from hwsync.report.capture import capture_sections
 from hwsync.report.chains import chain_sections
 from hwsync.report.channel import channel_section
@@ -83,6 +85,12 @@ def capture_page(
     )
     sections = capture_sections(list(setup.apertures), header, raw)
     return render_page(f"hwsync report: {source}", sections, facts)
+
+
+def model_page(source: str, model: ArrayModel) -> str:
+    """The page of a self-calibration."""
+    facts = f"A model of {len(model.apertures)} apertures at {model.carrier_hz / 1e9:.6g} GHz."
+    return render_page(f"hwsync report: {source}", model_sections(model), facts)
 
 
 def calibration_page(source: str, calibration: Calibration) -> str:

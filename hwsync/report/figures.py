@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
+from hwsync.model.array_model import ArrayModel
 from hwsync.model.chains import Calibration
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
@@ -11,7 +12,7 @@ from hwsync.model.results import SnapshotEstimate
 from hwsync.model.schema import suggest
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
-from hwsync.report import capture, chains, channel, convergence, links, scene
+from hwsync.report import array_model, capture, chains, channel, convergence, links, scene
 from hwsync.report.coverage import Coverage
 from hwsync.report.page import TEMPLATE, Figure
 from hwsync.report.placement import placements
@@ -109,6 +110,14 @@ def chain_figures(calibration: Calibration, aperture: str) -> dict[str, "PlotlyF
     if aperture not in names:
         raise InputError(f"The calibration has no {aperture}. {suggest(aperture, set(names))}")
     return _each(chains.chain_figures(calibration, aperture))
+
+
+def model_figures(model: ArrayModel) -> dict[str, dict[str, "PlotlyFigure"]]:
+    """By antenna design its maps, and by aperture its chains' gain, phase and delay."""
+    maps = {name: _each(array_model.antenna_figures(model, name)) for name in model.antennas}
+    return maps | {
+        name: _each(array_model.element_figures(model, name)) for name in model.apertures
+    }
 
 
 def _timeline(estimates: Iterable[SnapshotEstimate]) -> Timeline:

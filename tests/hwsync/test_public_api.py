@@ -23,6 +23,7 @@ STEPS = {
     "solve_calibration": "raw output",
     "calibrate": "raw output",
     "estimate": "snapshots output",
+    "selfcal": "snapshots output",
     "run": "setup output",
     "beamform": "snapshots target_m output",
     "write_report": "source output",
@@ -35,7 +36,7 @@ STEPS = {
     "evaluate": "setup output",
 }
 TYPES = {"Setup", "SnapshotEstimate", "ApertureEstimate"}
-TYPES |= {"Accuracy", "Beam", "Bound", "Check", "FileInfo", "Recovery"}
+TYPES |= {"Accuracy", "ArrayModel", "Beam", "Bound", "Check", "FileInfo", "Recovery"}
 TYPES |= {"Alternative", "Belief", "Calibration", "Estimates", "Estimator", "Iteration", "LinkFit"}
 ERRORS = {"HwsyncError", "InputError", "DeviceError", "StorageError"}
 

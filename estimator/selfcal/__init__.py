@@ -1,0 +1,1 @@
+"""Self-calibration: antennas, chains and surveys, solved together with the poses."""
