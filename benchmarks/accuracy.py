@@ -105,8 +105,36 @@ def flawed(rng, flaw, channel=eq.spherical_channel, **size):
     return Trial(es.setup_of(nodes), es.snapshot_of(channels), nodes)
 
 
-def recorded(name: str) -> Iterator[Trial]:
+def surveyed(rng):
+    nodes = es.room_nodes(rng)
+    table = flaws.roughly_surveyed(eq.setup_table(nodes), rng)
+    snapshot = es.snapshot_of(eq.noisy_channels(nodes, rng, 10, eq.spherical_channel))
+    return Trial(Setup.model_validate(table), snapshot, {n: nodes[n] for n in ("B2", "B3")})
+
+
+def small_room(rng, columns, rows, bandwidth_mhz, snr_db):
+    """Arrays of any size on 32 bins. A line is level, or nothing would fix its roll."""
+    frequencies_hz = eq.CARRIER_HZ + np.linspace(-0.5e6, 0.5e6, 32) * bandwidth_mhz
+    nodes = es.room_nodes(rng)
+    for node in nodes.values():
+        node.elements_m = eq.grid(columns, rows)
+        node.orientation_deg[1:] *= rows > 1
+    table = eq.setup_table(nodes, pattern="front")
+    for aperture in table["apertures"].values() if rows == 1 else ():
+        aperture["level"] = True
+    channel = functools.partial(eq.room_channel, frequencies_hz=frequencies_hz)
+    snapshot = es.snapshot_of(eq.noisy_channels(nodes, rng, snr_db, channel), frequencies_hz)
+    return Trial(Setup.model_validate(table), snapshot, nodes)
+
+
+def recorded(case: str) -> Iterator[Trial]:
+    name, _, variant = case.partition("-")
     setup = load_setup(DATA / name / "setup.toml")
+    if variant == "alike":
+        table = setup.model_dump(exclude_none=True) | {"antennas": {"lab": {}}}
+        for aperture in table["apertures"].values():
+            aperture["antenna"] = "lab"
+        setup = Setup.model_validate(table)
     arrays = dict(np.load(DATA / name / "channels.npz"))
     frequencies_hz = arrays.pop("frequencies_hz")
     for number, truth in enumerate(json.loads((DATA / name / "truth.json").read_text())):
@@ -147,16 +175,27 @@ SIMULATED: dict[str, tuple[Callable[[np.random.Generator], Trial], int]] = {
             ("element-delays", flaws.element_delays, {}),
             ("ripple", flaws.ripple, {}),
             ("jitter", flaws.jitter, {}),
+            ("pair-delays", flaws.pair_delays, {}),
             ("coupling", flaws.coupling, {}),
         )
     },
+    "survey": (surveyed, 200),
+    **{
+        f"room-{columns}x{rows}-{mhz}MHz-{snr_db}dB": (
+            functools.partial(small_room, columns=columns, rows=rows, bandwidth_mhz=mhz, snr_db=snr_db),
+            40,
+        )
+        for columns, rows in ((2, 2), (4, 1), (4, 2), (4, 4))
+        for mhz in (16, 50, 160, 500)
+        for snr_db in (20, 0)
+    },
 }
-RECORDED = ("raytraced_room", "wifi_robot")
+RECORDED = ("raytraced_room", "dipole_lab", "dipole_lab-alike", "wifi_robot", "wifi_weak", "wifi_walls")
 
 
 def score(trials: Iterator[Trial]) -> Iterator[str]:
     """Lines of figures. Nothing is dropped: an estimate that is not reported counts as infinite."""
-    statuses, sizes, limits, tails, seconds, named = [], [], [], [], [], []
+    statuses, sizes, spreads, limits, tails, seconds, named = ([] for _ in range(7))
     for number, trial in enumerate(trials):
         start = time.process_time()
         result = estimate_snapshot(trial.setup, trial.snapshot, np.random.default_rng(number))
@@ -165,8 +204,11 @@ def score(trials: Iterator[Trial]) -> Iterator[str]:
             found = {frozenset((k.rx, k.tx)) for k in result.links if k.state == "blocked"}
             named.append(found == ({trial.blocked} if trial.blocked else set()))
         for name, estimate in result.apertures.items():
+            if name not in trial.nodes:
+                continue
             error = es.Error.of(estimate, trial.nodes[name])
             unknowns = (np.diagonal(estimate.covariance) > 0).sum()
+            spreads.append(es.spreads(estimate.covariance)[0])
             statuses.append(estimate.status)
             sizes.append(np.nan_to_num(error.sizes, nan=np.inf))
             tails.append(chi2.sf(error.chi_squared(estimate.covariance), unknowns))
@@ -174,9 +216,11 @@ def score(trials: Iterator[Trial]) -> Iterator[str]:
                 limits.append(es.spreads(trial.bounds[name].covariance))
     ok, errors = np.array(statuses) == "ok", np.array(sizes) * [1e3, 1, 1e12]
     yield f"{len(seconds)} snapshots, {np.median(seconds):.3f} s each; {dict(Counter(statuses))}"
+    yield f"median error {_triple(np.median(errors, axis=0))}; mean {errors[:, 0].mean():.3g} mm"
+    yield f"within 0.3 m: {(errors[:, 0] < 300).sum()} of {len(errors)}"
     if not ok.any():
         return
-    yield f"median error {_triple(np.median(errors, axis=0))}; mean {errors[:, 0].mean():.3g} mm"
+    yield f"uncertainty / error, of ok: {np.median(np.array(spreads)[ok]) / np.median(errors[ok, 0]) * 1e3:.2f}"
     yield f"worst ok {_triple(errors[ok].max(axis=0))}"
     yield f"truth in the 95% region: {np.mean(np.array(tails)[ok] > 0.05):.1%} of ok"
     if limits:
@@ -195,14 +239,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=", ".join([*SIMULATED, *RECORDED]))
     parser.add_argument("--runs", type=int, help="instead of each case's own count")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=100)
     options = parser.parse_args()
     for case in options.cases or [*SIMULATED, *RECORDED]:
         if case in SIMULATED:
             make, runs = SIMULATED[case]
             seeds = ([options.seed, run] for run in range(options.runs or runs))
             trials = (make(np.random.default_rng(seed)) for seed in seeds)
-        elif (DATA / case).is_dir():
+        elif (DATA / case.partition("-")[0]).is_dir():
             trials = recorded(case)
         else:
             print(f"{case}: skipped, {DATA / case} is absent")
