@@ -182,7 +182,9 @@ SIMULATED: dict[str, tuple[Callable[[np.random.Generator], Trial], int]] = {
     "survey": (surveyed, 200),
     **{
         f"room-{columns}x{rows}-{mhz}MHz-{snr_db}dB": (
-            functools.partial(small_room, columns=columns, rows=rows, bandwidth_mhz=mhz, snr_db=snr_db),
+            functools.partial(
+                small_room, columns=columns, rows=rows, bandwidth_mhz=mhz, snr_db=snr_db
+            ),
             40,
         )
         for columns, rows in ((2, 2), (4, 1), (4, 2), (4, 4))
@@ -190,7 +192,14 @@ SIMULATED: dict[str, tuple[Callable[[np.random.Generator], Trial], int]] = {
         for snr_db in (20, 0)
     },
 }
-RECORDED = ("raytraced_room", "dipole_lab", "dipole_lab-alike", "wifi_robot", "wifi_weak", "wifi_walls")
+RECORDED = (
+    "raytraced_room",
+    "dipole_lab",
+    "dipole_lab-alike",
+    "wifi_robot",
+    "wifi_weak",
+    "wifi_walls",
+)
 
 
 def score(trials: Iterator[Trial]) -> Iterator[str]:

@@ -59,9 +59,7 @@ def cramer_rao_bound(
         whiten.append(np.zeros((MOST_ROWS, FEATURES)))
         whiten[-1][: len(values)] = (axes * np.sqrt(np.maximum(values, 0))).T @ measured_rows(link)
         links.append(replace(link, channel=np.zeros(0)))
-    problem = Problem(
-        replace(scene, low=_open(scene, -1), high=_open(scene, 1)), _tables(links, whiten)
-    )
+    problem = _WithoutBounds(scene, _tables(links, whiten))
     at = problem.linearise(truth[None])
     (normal,) = problem.information(truth[None], np.zeros((1, 0)), at, np.ones(at.weights.shape))
     blocks = normal.blocks(problem.columns)
@@ -74,10 +72,12 @@ def cramer_rao_bound(
     }
 
 
-def _open(scene: Scene, sign: int) -> np.ndarray:
-    """Bounds so wide that they add nothing to the links' information."""
-    bound = scene.search_bounds[sign > 0]
-    return np.where(scene.low == scene.high, scene.low, bound + sign * 1e3 * scene.size_m[:, None])
+class _WithoutBounds(Problem):
+    """The prior's bounds add nothing to the links' information, though its surveys do."""
+
+    def prior(self, states: States) -> tuple[np.ndarray, np.ndarray]:
+        offsets, precisions = super().prior(states)
+        return offsets, precisions * np.where(self.scene.surveyed, 1.0, 1e-6)
 
 
 def _information(scene: Scene, sight: LineOfSight) -> np.ndarray:

@@ -26,14 +26,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _IMPORTS_COMPILER = re.compile(rb"^\s*(from|import)\s.*\b(numba|compiling)\b", re.MULTILINE)
 _CONSTANTS = (int, float, complex, str, bytes, tuple, np.generic, np.ndarray, np.dtype)
-# Options for `jit`. FAST reorders arithmetic but keeps infinities. INNER is for functions that only
-# compiled code calls and that allocate nothing: they need no wrapper and no reference counts.
-FAST = {
-    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
-INNER = FAST | {"_nrt": False, "no_cpython_wrapper": True}
+# Options for `jit`. FAST reorders arithmetic but keeps infinities. A function that compiled code
+# calls must be EXACT: each caller links its own copy, and which of them runs depends on the cache.
+# INNER is for those that allocate nothing and that Python never calls.
+EXACT = {"fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+FAST = EXACT | {"fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+INNER = EXACT | {"_nrt": False, "no_cpython_wrapper": True}
 _CONFIG: Any = numba.config  # its members are made at run time
 
 

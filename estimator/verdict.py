@@ -226,7 +226,8 @@ class Verdict:
         extents_m = np.linalg.svd(positions_m - positions_m.mean(axis=0), compute_uv=False)
         # With all apertures in one plane, a floor or a table that is parallel to it gives every
         # link the cross term of the mirror image. So those terms cannot rule the image out.
-        coplanar = len(extents_m) < 3 or extents_m[2] < 0.02 * extents_m[1]
+        echoes = any(each.has_echoes for each in self.posterior.factors.links)
+        coplanar = len(extents_m) < 3 or extents_m[2] < tuning.FLATNESS[echoes] * extents_m[1]
         rivals: dict[int, list[tuple[States, float]]] = {}
         for rival in self.posterior.modes.rivals:
             gap = min(rival.gap, max(rival.gap - rival.cross_gap, 0)) if coplanar else rival.gap

@@ -33,6 +33,7 @@ FIRST_PATHS, FIRST_FAINTEST = 6, 0.02  # budget: before geometry and hardware ar
 MOST_PATHS, FAINTEST_ECHO = 28, 3e-5  # budget: afterwards
 DETECTION_ROUNDS, STEPS_PER_ROUND, FINAL_STEPS = 8, 3, 20  # budget
 RESOLVING = 100.0  # budget: product of the five phase spreads from which one search is enough
+FEW_PATHS = 5  # budget: up to which each round converges
 MOST_PEAKS = 10  # budget: candidates for a link's direct path
 RIVAL_PEAK_GAP = 15.0  # budget: nats behind the best peak up to which another is kept
 SCAN_BUDGET = 1.5e8  # budget: phasors for the near-field search of one aperture
@@ -84,6 +85,7 @@ PLAINLY_CLEAN = 0.1  # budget: tail probability of the residual above which all 
 
 # Statuses
 RIVAL_GAP = 4.5  # rate: nats within which another mode makes an estimate ambiguous; odds of 1 to 90
+FLATNESS = 0.02, 0.1  # policy: thickness over width of a layout in one plane; and among echoes
 DISTINCT = 25.0  # rate: chi-squared from which another mode is another solution; 0.1% in 7
 NO_SIGNAL = -4.0  # prior: nats against pure noise down to which a lone link's best peak is given
 SURE_OF_SIGNAL = 2.0  # policy: the same that "ok" needs

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, INNER, jit
+from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
 from hwsync.estimator.core.tuning import BEHIND_RAMP, LONG_LINK_COST
 from hwsync.estimator.links.peaks import CURVATURE, DELAY, FEATURES, LAG, MOST_ROWS
 
@@ -57,7 +57,7 @@ class Work(NamedTuple):
     slack: np.ndarray
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def new_work() -> Work:
     """Zeroed."""
     return Work(

@@ -17,7 +17,17 @@ def precompile() -> None:
     def reals(*shape: int) -> np.ndarray:
         return np.zeros((0, *shape))
 
-    by_factor = ints(2), ints(2), ints(2, 2), reals(2, 3), reals(3), reals(2), ints(), reals(), reals()
+    by_factor = (
+        ints(2),
+        ints(2),
+        ints(2, 2),
+        reals(2, 3),
+        reals(3),
+        reals(2),
+        ints(),
+        reals(),
+        reals(),
+    )
     tables = geometry.Tables(*by_factor, reals(3), reals(9), reals(8, 9), reals(), np.inf)
     inbox = messages.Inbox(ints(3), np.zeros(1, np.int64), reals(13), reals(7, 7), reals())
     node = messages.Node(np.zeros(7, bool), np.zeros(13), np.zeros(7), np.zeros(7), 1.0)

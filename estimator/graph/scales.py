@@ -268,14 +268,24 @@ def _metropolis(
             level = levels[k] + (-3, -1, 1, 3)[int(4 * pick)]
             level = level if levels[k] and 0 < level < count else levels[k]
             odds = priors[k, level] / priors[k, levels[k]]
+        # One cause may also take another's place, which single steps would seldom manage.
+        other = int(kind * 4 * causes) % causes
+        was = levels[other]
+        swapped = kind < 0.25 and level > 0 and was > 0 and other != k
+        if swapped:
+            odds *= priors[other, 0] / (1 - priors[other, 0])
+            now[other] = 0.0
         if level != levels[k]:
             now[k] = variances[level]
             trial = _log_likelihood(residual, covariances, now, work)
             if math.log(accept / odds) < trial - current:
                 log_prior += math.log(priors[k, level] / priors[k, levels[k]])
-                active += min(level, 1) - min(levels[k], 1)
+                active += min(level, 1) - min(levels[k], 1) - swapped
                 levels[k], current = level, trial
-            now[k] = variances[levels[k]]
+                if swapped:
+                    log_prior += math.log(priors[other, 0] / priors[other, was])
+                    levels[other] = 0
+            now[k], now[other] = variances[levels[k]], variances[levels[other]]
         if 4 * step > len(draws):
             visits[k, levels[k]] += 1
             clean += k == 0 and active == 0

@@ -112,7 +112,7 @@ def with_echoes(
     for _ in range(tuning.DETECTION_ROUNDS):
         if len(fit) >= most or fit.energy < faintest * link.entries:
             break
-        count = min(2 * len(fit) + 1, most - len(fit), 12)
+        count = min(2 * len(fit) - 1, most - len(fit), 12)
         places, power = spectrum_peaks(link, fit.residual, count + 4 * (response > 0))
         if response:
             vectors = steering(fit.slopes, np.concatenate([fit.parameters[:1], places]))
@@ -131,13 +131,23 @@ def with_echoes(
         places = _separate(fit.slopes, places[new])
         if fit.optics is not None:
             places = unaliased(link, fit.residual, fit.optics, places)
-        grown = fit.grown(places).optimised(tuning.STEPS_PER_ROUND, 3.0)
+        grown = settled(fit.grown(places))
         if grown.energy > fit.energy - least:
             break
         fit = grown
     return (
         fit if len(fit) == before or fit.optics is None else fit.optimised(tuning.FINAL_STEPS, 0.5)
     )
+
+
+def settled(fit: PathFit) -> PathFit:
+    """After as many steps as its size makes cheap.
+
+    A close pair converges slowly, and what it leaves meanwhile would be taken for more paths.
+    """
+    if fit.optics is not None and len(fit) <= tuning.FEW_PATHS:
+        return fit.optimised(2 * tuning.FINAL_STEPS, 0.02)
+    return fit.optimised(tuning.STEPS_PER_ROUND, 3.0)
 
 
 def unaliased(

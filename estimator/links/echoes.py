@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, INNER, jit
+from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
 
 _MIRROR_TOLERANCE_RAD = 0.08  # by which a single bounce's directions may miss each other
 
@@ -81,7 +81,7 @@ def _squinted(slopes: np.ndarray, cosines: np.ndarray, squint: np.ndarray, out: 
             out[0, f, element], out[1, f, element] = factor.real, factor.imag
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def _bend(optics: Optics, distance: float, image: np.ndarray, out: np.ndarray) -> None:
     """exp(-j k |e_image - e_rx|^2 / 2 distance), across the ray; shape (2, rx, tx)."""
     sources = np.empty((3, len(optics.tx_elements_m)))

@@ -9,6 +9,7 @@ from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.links import near_field
 from hwsync.estimator.links.detection import (
     detection_threshold,
+    settled,
     slopes_of,
     strongest_paths,
     unaliased,
@@ -126,9 +127,7 @@ def with_direct_path(
     faint = fit.entries * abs(fit.amplitudes[0]) ** 2 < tuning.PATH_KEPT_SNR * fit.noise
     if peak is None and len(echoes) and faint:
         return fitted
-    fit = fit.optimised(
-        tuning.FINAL_STEPS if earlier else tuning.STEPS_PER_ROUND, 0.02 if len(fit) == 1 else 1.0
-    )
+    fit = fit.optimised(tuning.FINAL_STEPS, 1.0) if earlier else settled(fit)
     if peak is None:  # the new path may have run into a peak that was known
         apart = [np.abs((r.fit.parameters[0] - fit.parameters[0]) * fit.spreads) for r in rivals]
         rivals = [r for r, offset in zip(rivals, apart, strict=True) if offset.max(initial=0) > 0.5]

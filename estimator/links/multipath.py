@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from hwsync.estimator.compiling import FAST, jit
+from hwsync.estimator.compiling import EXACT, FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.echoes import Optics, subtract_echoes
 
@@ -245,7 +245,7 @@ def steering(slopes: Slopes, paths: np.ndarray) -> Slopes:
     return _steering(*slopes, paths)
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def _axis_steering(slopes: np.ndarray, paths: np.ndarray, first: int) -> np.ndarray:
     entries, count = slopes.shape
     vectors = np.empty((len(paths), 1 + count, entries), np.complex128)
@@ -261,7 +261,7 @@ def _axis_steering(slopes: np.ndarray, paths: np.ndarray, first: int) -> np.ndar
     return vectors
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def _steering(bins: np.ndarray, rx: np.ndarray, tx: np.ndarray, paths: np.ndarray) -> Slopes:
     return (
         _axis_steering(bins, paths, bins.shape[1] * 0),
@@ -316,7 +316,7 @@ def _relative_means(
     return by_rx, by_tx, by_pair
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def _adjoint(vectors: np.ndarray) -> np.ndarray:
     """Shape (entry, path x derivative), conjugated."""
     flat = vectors.reshape(-1, vectors.shape[2])

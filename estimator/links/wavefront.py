@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, jit
+from hwsync.estimator.compiling import EXACT, FAST, jit
 from hwsync.estimator.core.states import States
 from hwsync.estimator.links.echoes import Optics
 from hwsync.estimator.links.multipath import PathFit, Slopes
@@ -288,7 +288,7 @@ def phasors(phases_rad: np.ndarray, wavenumbers: np.ndarray, lengths_m: np.ndarr
     return out
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def _cross_excess(rx: np.ndarray, tx: np.ndarray, offset: np.ndarray) -> np.ndarray:
     excess = np.empty((len(rx), len(tx)))
     distance = math.sqrt(offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2)

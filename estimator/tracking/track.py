@@ -18,6 +18,7 @@ from hwsync.model.results import ApertureEstimate, Status
 
 # RMS spread (m or rad) up to which a prediction lies within the direct paths' main lobes.
 _NARROW = 0.15
+_LONGEST_BRIDGE = 40  # snapshots; no motion model says much about what happens after longer
 _FASTEST = {"clock": 1e5}  # m a step: 30 ppm for 10 s
 _JUMP_UNITS = {
     "position": (1.0, "m"),
@@ -46,6 +47,7 @@ class Track:
         self._motions: dict[str, Motion] = {}
         self._fresh: set[str] = set()  # read once only, so without a rate
         self._doubted: set[str] = set()
+        self._unseen: dict[str, int] = {}  # snapshots since each was last read
         self._lasting = np.zeros((DIMENSIONS, DIMENSIONS))  # error that no averaging removes
 
     @property
@@ -101,6 +103,9 @@ class Track:
         bridged = [name for name in self._motions if name in skipped or name not in reading.given]
 
         covariance = self._absorb(reading, jumped, skipped)
+        self._unseen = {
+            name: self._unseen.get(name, 0) + 1 for name in bridged if name not in reading.given
+        }
         self.reached |= dict.fromkeys(self._motions, self.state)
         self._doubted = set(reading.given) - self._motions.keys()
         notes = [self._jump_note(name, reading.offset) for name in jumped]
@@ -112,7 +117,8 @@ class Track:
         return self._estimate(reading, covariance, step_s), notes
 
     def _is_narrow(self, name: str) -> bool:
-        return bool(self._motions[name].covariance.trace() < _NARROW**2)
+        recent = self._unseen.get(name, 0) < _LONGEST_BRIDGE
+        return recent and bool(self._motions[name].covariance.trace() < _NARROW**2)
 
     def _expects(self, name: str, offset: np.ndarray, reading: Reading) -> bool:
         noise = reading.covariance[self._blocks[name]]

@@ -186,15 +186,13 @@ def reaching(scene: Scene, reached: Sequence[Mapping[str, States]]) -> Scene:
 
 
 def _blocked(verdict: Verdict) -> set[frozenset[int]]:
-    """The pairs that have signal but no direct path."""
-    ends = verdict.posterior.factors.ends[: len(verdict.signal)]
-    return set(map(frozenset, ends[verdict.signal & ~verdict.posterior.used].tolist()))
+    """The pairs that have signal but no direct path, or whose clocks disagree."""
+    factors, used = verdict.posterior.factors, verdict.posterior.solution.used[0]
+    return set(map(frozenset, factors.ends[verdict.signal[factors.link_of] & ~used].tolist()))
 
 
 def _fit(verdict: Verdict) -> float:
-    """How much the links gain from having direct paths, each up to what an outlier would lose."""
+    """How much the factors gain from being met, each up to what an outlier would lose."""
     solution = verdict.posterior.solution
     gains = solution.at.log_values[0] - solution.problem.tables.log_floor
-    return float(
-        np.minimum(np.logaddexp(gains, 0), tuning.KEPT_GAP / 2)[: len(verdict.signal)].sum()
-    )
+    return float(np.minimum(np.logaddexp(gains, 0), tuning.KEPT_GAP / 2).sum())

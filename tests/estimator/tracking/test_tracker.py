@@ -153,17 +153,17 @@ def test_it_rides_over_missing_links():
 
 
 def test_empty_snapshots_are_predicted_for_a_while_and_then_given_up():
-    snapshots, truths = series(143, pairs=lambda number: [] if 20 <= number < 140 else None)
+    snapshots, truths = series(83, pairs=lambda number: [] if 20 <= number < 80 else None)
     results = jo.track(SETUP, snapshots)
     score = jo.Score.of(results, truths)
     assert score.ok[:25].all()
-    assert score.ok[140:].all()
+    assert score.ok[80:].all()
     assert score.tails[score.ok].min() > 1e-5
     assert "rests on earlier ones" in results[20].notes[0]
     spreads = [es.spreads(result.apertures["B2"].covariance)[0] for result in results[19:25]]
     assert spreads == sorted(spreads)
-    assert statuses(results)[139] == "undetermined"
-    assert results[139].apertures["B2"].position_m is None
+    assert statuses(results)[79] == "undetermined"
+    assert results[79].apertures["B2"].position_m is None
 
 
 def test_a_prediction_is_withdrawn_when_the_one_link_left_contradicts_it():
@@ -270,7 +270,7 @@ def test_a_rooms_errors_are_not_averaged_away_and_its_blocked_link_stays_named(s
     assert score.ok.all()
     assert score.coverage > 0.85
     first, last = (es.spreads(results[n].apertures["B2"].covariance) for n in (0, -1))
-    assert (last > 0.6 * first).all()
+    assert (last[:2] > 0.6 * first[:2]).all()  # reciprocal errors cancel in the clocks
     blocked = {(fit.rx, fit.tx) for fit in results[-1].links if fit.state == "blocked"}
     assert blocked == {("A1", "B3"), ("B3", "A1")}
     assert len(searches) <= 4

@@ -89,7 +89,7 @@ def test_the_seed_and_the_settings_reach_the_papers_method(hwsync_cli, snapshots
     paper = ["estimate", snapshots, "--json", "--method", "paper", "--particles", 200, "--seed"]
     first, again, other = ([e["notes"] for e in entries(hwsync_cli(*paper, s))] for s in (1, 1, 2))
     assert first == again
-    assert {settings for settings, _ in first} == {"{'particles': 200}"}
+    assert {settings for settings, _ in first} == {"{'beliefs': False, 'particles': 200}"}
     assert len({draw for _, draw in first + other}) == 6
 
 
@@ -163,7 +163,7 @@ def test_the_estimator_is_not_shown_the_simulation(hwsync_cli, tmp_path, monkeyp
     hwsync_cli("capture", tmp_path / "lab.toml", "-o", tmp_path / "raw.h5")
     hwsync_cli("calibrate", tmp_path / "raw.h5", "-o", tmp_path / "s.h5")
     real, seen = default.estimate_snapshot, []
-    monkeypatch.setattr(default, "estimate_snapshot", lambda s, *a: seen.append(s) or real(s, *a))
+    monkeypatch.setattr(default, "estimate_snapshot", lambda s, *a, **k: seen.append(s) or real(s, *a, **k))
     assert hwsync_cli("estimate", tmp_path / "s.h5").exit_code == 0
     assert [setup.simulation for setup in seen] == [None]
 
@@ -178,7 +178,7 @@ def test_the_estimator_is_not_shown_the_simulation(hwsync_cli, tmp_path, monkeyp
         (["good.h5", "-o", "foreign.h5"], "--force"),
         (["good.h5", "-o", "good.h5", "--force"], "also an input"),
         (["good.h5", "--particles", 5], "--method paper"),
-        (["good.h5", "--static", "--coherent"], "Choose one"),
+        (["good.h5", "--static", "--track"], "Choose one"),
         (["good.h5", "--static", "--jobs", 2], "Leave out --jobs"),
     ],
 )
