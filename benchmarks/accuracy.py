@@ -229,7 +229,8 @@ def score(trials: Iterator[Trial]) -> Iterator[str]:
     yield f"within 0.3 m: {(errors[:, 0] < 300).sum()} of {len(errors)}"
     if not ok.any():
         return
-    yield f"uncertainty / error, of ok: {np.median(np.array(spreads)[ok]) / np.median(errors[ok, 0]) * 1e3:.2f}"
+    ratio = 1e3 * np.median(np.array(spreads)[ok]) / np.median(errors[ok, 0])
+    yield f"uncertainty / error, of ok: {ratio:.2f}"
     yield f"worst ok {_triple(errors[ok].max(axis=0))}"
     yield f"truth in the 95% region: {np.mean(np.array(tails)[ok] > 0.05):.1%} of ok"
     if limits:

@@ -98,7 +98,8 @@ class Track:
             # After a jump, the past says nothing about the aperture's other quantities either.
             if jumped or not self._is_narrow(name) or (name in surprises and not rival_fits):
                 del self._motions[name]
-            elif rival_fits:
+            elif rival_fits or np.linalg.norm(reading.offset[self._columns[name]]) > _NARROW:
+                # Far along a ring, a reading's Gaussian says nothing about the prediction.
                 skipped.append(name)
         bridged = [name for name in self._motions if name in skipped or name not in reading.given]
 

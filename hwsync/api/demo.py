@@ -15,6 +15,7 @@ from hwsync.api.progress import Progress
 from hwsync.api.report import write_report
 from hwsync.api.results import Result
 from hwsync.api.selfcal import selfcal
+from hwsync.api.warm_up import compiling_alongside
 from hwsync.recordings.output import safe_output
 
 FILES = ("setup.toml", "raw.h5", "snapshots.h5", "results.h5", "report.html")
@@ -31,7 +32,8 @@ def demo(
     stage: Callable[[str], AbstractContextManager[Progress]],
 ) -> list[Result]:
     """Write FILES into `folder`. `stage(label)` gives the progress callback of each step."""
-    with prepare_folder(folder, FILES, force) as (setup, raw, snapshots, stored, page):
+    with prepare_folder(folder, FILES, force) as paths, compiling_alongside():
+        setup, raw, snapshots, stored, page = paths
         init(setup, room=room, seed=seed, force=force)
         with stage("Capturing") as progress:
             capture(setup, raw, snapshots=_SNAPSHOTS, force=force, progress=progress)
@@ -51,7 +53,7 @@ def walk_demo(
     folder: Path, seed: int, force: bool, stage: Callable[[str], AbstractContextManager[Progress]]
 ) -> list[Result]:
     """As `demo`, with WALK_FILES: radios that are not calibrated, a walk, `selfcal`, and poses."""
-    with prepare_folder(folder, WALK_FILES, force) as paths:
+    with prepare_folder(folder, WALK_FILES, force) as paths, compiling_alongside():
         setup, raw, snapshots, model, stored, model_page, page = paths
         text = (resources.files(__package__) / "walk.toml").read_text("utf-8")
         with safe_output(setup, force=force) as temporary:

@@ -163,7 +163,9 @@ def test_the_estimator_is_not_shown_the_simulation(hwsync_cli, tmp_path, monkeyp
     hwsync_cli("capture", tmp_path / "lab.toml", "-o", tmp_path / "raw.h5")
     hwsync_cli("calibrate", tmp_path / "raw.h5", "-o", tmp_path / "s.h5")
     real, seen = default.estimate_snapshot, []
-    monkeypatch.setattr(default, "estimate_snapshot", lambda s, *a, **k: seen.append(s) or real(s, *a, **k))
+    monkeypatch.setattr(
+        default, "estimate_snapshot", lambda s, *a, **k: seen.append(s) or real(s, *a, **k)
+    )
     assert hwsync_cli("estimate", tmp_path / "s.h5").exit_code == 0
     assert [setup.simulation for setup in seen] == [None]
 
