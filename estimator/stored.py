@@ -6,6 +6,7 @@ of the direct path. What is left biases the features: its mean is taken off them
 covariance joins the graph as nuisance variables.
 """
 
+import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -75,6 +76,12 @@ class StoredModel:
     def empty(cls, scene: Scene) -> "StoredModel":
         """With no self-calibration."""
         return cls(scene)
+
+    def without_patterns(self) -> "StoredModel":
+        """For as long as orientations are unknown, when a pattern would do only harm."""
+        plain = copy.copy(self)
+        plain._patterns = [None] * len(self._patterns)
+        return plain
 
     def _take(self, model: ArrayModel) -> None:
         scene = self.scene

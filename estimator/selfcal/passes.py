@@ -15,8 +15,9 @@ from hwsync.estimator.core.scene import BOUNDED, Scene
 from hwsync.estimator.core.states import CLOCK, POSITION, ROTATION, States
 from hwsync.estimator.inference import Inference
 from hwsync.estimator.links.fitting import stands_out
+from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.selfcal import assessment, cycles
-from hwsync.estimator.selfcal.boresight import cosine_offset
+from hwsync.estimator.selfcal.boresight import cosine_offset, strongest_directions
 from hwsync.estimator.selfcal.bundle import Bundle, Reduced
 from hwsync.estimator.selfcal.first_model import first_model, with_common_delays
 from hwsync.estimator.selfcal.measurements import Measurements, Repeats
@@ -155,11 +156,13 @@ class _Passes:
             return replace(model, mean=bundle.mean.copy(), covariance=bundle.covariance.copy())
 
         self._model = with_spread(_BLIND_COSINE)
-        unused = ResponseSums(model, self._start, self._kept)
-        if sample := [s for s, _ in self._measure(_evenly(self._sample, 16), unused, Repeats())]:
-            for name, part in blocks.items():
-                offset = cosine_offset(sample, self._scene.index[name])
-                bundle.mean[part] = bundle.prior.centre[part] = offset
+        stored, sightings = StoredModel(self._scene, self._model).without_patterns(), []
+        for _, inference, links, rng in self._observed(_evenly(self._sample, 16), stored):
+            positions_m = inference.search(links, rng).states.position_m
+            sightings.append((positions_m, strongest_directions(inference.scene, links, rng)))
+        for name, part in blocks.items():
+            offset = cosine_offset(self._scene, self._scene.index[name], sightings)
+            bundle.mean[part] = bundle.prior.centre[part] = offset
         self._model = with_spread(_SEARCHED_COSINE)
 
     def _settled(self, snapshots: Iterator[Measurements], repeats: Repeats) -> Iterator[Reduced]:
@@ -173,18 +176,23 @@ class _Passes:
                 pinned = _pinned(scene, self._recording.known.get(index, {}))
                 yield index, pinned.with_clock_origins(snapshot), snapshot
 
+    def _observed(
+        self, indices: Sequence[int], stored: StoredModel
+    ) -> Iterator[tuple[Snapshot, Inference, list[Observation], np.random.Generator]]:
+        for index, scene, snapshot in self._read(indices, stored.scene):
+            inference = Inference(scene, stored, learns_hardware=False)
+            if links := inference.observe(snapshot):
+                yield snapshot, inference, links, np.random.default_rng([self._seed, index])
+            self._done += 1
+            self._progress(self._done, self._total)
+
     def _measure(
         self, indices: Sequence[int], sums: ResponseSums, repeats: Repeats
     ) -> Iterator[tuple[Measurements, float]]:
         """Each snapshot that has a direct path, and the mean square of its elements' residuals."""
         stored = StoredModel(self._scene, self._model)
-        for index, scene, snapshot in self._read(indices, stored.scene):
-            inference = Inference(scene, stored, learns_hardware=False)
-            links, rng = inference.observe(snapshot), np.random.default_rng([self._seed, index])
-            self._done += 1
-            self._progress(self._done, self._total)
-            if not links:
-                continue
+        for snapshot, inference, links, rng in self._observed(indices, stored):
+            scene = inference.scene
             posterior = inference.search(links, rng)
             signal = np.array([stands_out(each) for each in posterior.factors.links])
             if not (posterior.used & signal).any() and scene.free[:, POSITION].any():

@@ -20,6 +20,7 @@ from hwsync.estimator.selfcal.variables import OWN_TERMS, RESPONSE_ORDERS, respo
 from hwsync.model.array_model import ArrayModel, band_terms
 
 _LEAST_ERROR = 0.01  # prior: of an element's response on any one link, which more SNR cannot cure
+_LINEAR = 0.3  # prior: the RMS deviation at which a link says no more than that it is large
 _ALIKE = 0.4  # overlap with the direct path from which a fitted echo may be an error of response
 _ROUNDS = 12
 _PER_APERTURE = 2 + OWN_TERMS
@@ -115,8 +116,11 @@ class ResponseSums:
             # Both ends see the link's passband, and each takes half.
             deviation = fitter @ (deviation - deviation.mean(axis=1, keepdims=True) / 2)
             residual[:, link.elements[end]] = deviation
-            design.add(regressors, residual, 1 / (noise * size / power + repeats * _LEAST_ERROR**2))
-            squares.append(np.mean(np.abs(terms @ deviation) ** 2))
+            squares.append(square := np.mean(np.abs(terms @ deviation) ** 2))
+            chance = noise * size / power
+            # A large deviation is no longer linear in the errors, and may be of a wrong pose.
+            gross = max(square - chance, 0) ** 2 / _LINEAR**2
+            design.add(regressors, residual, 1 / (chance + repeats * _LEAST_ERROR**2 + gross))
             if link.reverse and fitted.reciprocity:
                 # The two directions differ by the chains alone, on every path.
                 ratio = np.sum(link.reverse.difference * link.channel.conj(), axis=2 - end)
