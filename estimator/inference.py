@@ -318,6 +318,7 @@ class Inference:
             bare, stored = self.model.at(measured, features, jacobians)
             known = [stored, hardware.elements.nuisance(bare, features)]
             known.append(errors.common_multipath(bare, start))
+            known.append(errors.floor_and_ceiling(bare, start))
             known.append(errors.grazing_reflection(bare, start.states[0]))
             if hardware.passbands.delay_m:
                 shape = errors.shape_of("aperture delay", scene, bare, features, jacobians)

@@ -173,6 +173,35 @@ def grazing_reflection(factors: Factors, states: States) -> Nuisance:
     return Nuisance(blocks * sizes[:, None, None], columns[:, None], len(links))
 
 
+def floor_and_ceiling(factors: Factors, solution: Solution) -> Nuisance:
+    """Their echoes have the direct path's azimuth, so only elevation and delay part them from it.
+
+    Where the arrays' height and the band resolve neither, they shift those two most.
+    """
+    count, up = len(factors.links), solution.states[0].world_from_array[factors.ends][..., 2, :]
+    blocks = np.zeros((len(factors), FEATURES, 2))
+    for number, fitted in enumerate(factors.links):
+        if fitted.has_echoes:
+            link, rows = fitted.link, factors.rows[number]
+            own = rows.T @ factors.covariances[solution.at.peaks[0, number]] @ rows
+            heights = [
+                (a.wavenumber * a.elements_m @ z).var()
+                for a, z in zip(link.arrays, up[number], strict=True)
+            ]
+            merged = 1 / (1 + np.mean(heights) / tuning.GRAZING_RAD**2)
+            crowding = 1 / (1 + (link.band.spread_rad * tuning.NEAR_ECHO_M) ** 2)
+            vertical = up[number].ravel()
+            variance = vertical @ own[2:8, 2:8] @ vertical / 2
+            blocks[number, 2:8, 0] = vertical * np.sqrt(
+                tuning.CROWDED_SHARE * crowding * merged * variance
+            )
+            blocks[number, DELAY, 1] = merged**2 * np.sqrt(own[DELAY, DELAY])
+    if not blocks.any():
+        return Nuisance.joined(len(factors), [])
+    columns = np.arange(2 * len(factors)).reshape(-1, 2)
+    return Nuisance(blocks, np.where(columns < 2 * count, columns, -1), 2 * count)
+
+
 def with_errors(
     scene: Scene,
     factors: Factors,
