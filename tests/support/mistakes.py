@@ -330,7 +330,9 @@ MISTAKES = {
 SOUND = {
     "line": Case(line),
     "4 x 2": Case(bench),
-    "line, one tone": Case(partial(line, frequencies_hz=np.array([5.5e9])), None, "its position:"),
+    "line, one tone": Case(
+        partial(line, frequencies_hz=np.array([5.5e9])), None, "do not fix its position"
+    ),
     "line, free height": Case(partial(line, pinned=False), None, "pin its height"),
     "two circles": Case(two_circles),
     "two circles, echo": Case(circles_with_echo, None, "too few entries"),
