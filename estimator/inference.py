@@ -323,7 +323,10 @@ class Inference:
             if hardware.passbands.delay_m:
                 shape = errors.shape_of("aperture delay", scene, bare, features, jacobians)
                 known.append(shape.scaled(hardware.passbands.delay_m))
-            residuals = Residuals(scene, bare, start, Nuisance.joined(len(bare), known))
+            settled = Nuisance.joined(len(bare), known)
+            residuals = Residuals(scene, bare, start, settled)
+            if (outlier := residuals.outlier()) is not None:
+                residuals = Residuals(scene, bare, start, settled, outlier)
             scales = self._scales(residuals, bare, features, hardware)
             factors, shared = errors.with_errors(scene, bare, scales, features, jacobians)
             problem = Problem(scene, factors.tables, Nuisance.joined(len(bare), known + shared))
@@ -338,7 +341,7 @@ class Inference:
                 and not modes.overturned
             ):
                 # The errors may be those of a wrong mode, and a rival may need none of them.
-                plain = Problem(scene, bare.tables, Nuisance.joined(len(bare), known))
+                plain = Problem(scene, bare.tables, settled)
                 others, unaided = ranked(plain, before, rough, self._wavefront_gain)
                 if others.overturned and unaided.log_masses[0] > solution.log_masses[0]:
                     modes = others

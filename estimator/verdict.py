@@ -8,6 +8,7 @@ import numpy as np
 from hwsync.estimator.beliefs import Particles
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
+from hwsync.estimator.graph.errors import grazing_reflection
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.propagation import Kernels
 from hwsync.estimator.graph.scales import SurveyDoubt
@@ -226,8 +227,8 @@ class Verdict:
         extents_m = np.linalg.svd(positions_m - positions_m.mean(axis=0), compute_uv=False)
         # With all apertures in one plane, a floor or a table that is parallel to it gives every
         # link the cross term of the mirror image. So those terms cannot rule the image out.
-        echoes = any(each.has_echoes for each in self.posterior.factors.links)
-        coplanar = len(extents_m) < 3 or extents_m[2] < tuning.FLATNESS[echoes] * extents_m[1]
+        grazing = grazing_reflection(self.posterior.factors, self.posterior.states).count > 0
+        coplanar = len(extents_m) < 3 or extents_m[2] < tuning.FLATNESS[grazing] * extents_m[1]
         rivals: dict[int, list[tuple[States, float]]] = {}
         for rival in self.posterior.modes.rivals:
             gap = min(rival.gap, max(rival.gap - rival.cross_gap, 0)) if coplanar else rival.gap

@@ -75,17 +75,17 @@ WHOLE_GRAPH = 12  # budget: unknown apertures up to which every mode is solved a
 # Learning the scales
 EVIDENT = 5.0  # rate: nats for an error of the elements; chance gives it once in a thousand
 USUAL_COUNT = 4.0  # prior: for how many parameters the other apertures' scale counts
-COUPLING_WAVELENGTHS = 1.6  # prior: beyond this, elements do not couple
+COUPLING_WAVELENGTHS = 2.2  # prior: beyond this, elements do not couple
 MOST_LEARNT_ELEMENTS = 256  # budget: of one array
 MOST_LEARNING_FACTORS = 48  # budget: the scales of a larger graph come from a part of it
 SCALE_SAMPLES = 1500  # budget: Metropolis steps
-SCALE_QUANTILE = 0.75  # policy: of a scale's posterior; above a half, so rival causes both count
+SCALE_QUANTILE = 0.8  # policy: of a scale's posterior; above a half, so rival causes both count
 IDEAL_ODDS = 5.0  # prior: in favour of no error at all, beyond the causes being absent one by one
 PLAINLY_CLEAN = 0.1  # budget: tail probability of the residual above which all scales are zero
 
 # Statuses
 RIVAL_GAP = 4.5  # rate: nats within which another mode makes an estimate ambiguous; odds of 1 to 90
-FLATNESS = 0.02, 0.1  # policy: thickness over width of a layout in one plane; and among echoes
+FLATNESS = 0.02, 0.1  # policy: thickness over width of a layout in one plane; and by a floor
 DISTINCT = 25.0  # rate: chi-squared from which another mode is another solution; 0.1% in 7
 NO_SIGNAL = -4.0  # prior: nats against pure noise down to which a lone link's best peak is given
 SURE_OF_SIGNAL = 2.0  # policy: the same that "ok" needs

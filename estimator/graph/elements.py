@@ -28,7 +28,7 @@ from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, FittedLink
 KINDS = ("gain", "phase", "delay", "coupling", "s-parameters")
 _PHASE, _DELAY, _COUPLING = 1, 2, 3
 _LEFT_OVER = np.array([0.05, 0.05, 0.05, 1.0])  # coupling is only a rough model of real antennas
-_ROUNDS, _MOST_COUPLINGS = 4, 12
+_ROUNDS, _MOST_COUPLINGS = 4, 16
 
 # An aperture, the chains that are in use (0 receiving, 1 sending, 2 both) and its live elements.
 Key = tuple[int, int, ArrayManifold]
@@ -332,7 +332,5 @@ def _by_displacement(array: ArrayManifold) -> np.ndarray:
         classes = np.unique(places[near], axis=0)
         if len(classes) <= _MOST_COUPLINGS:
             break
-    real = (
-        (places == classes[:, None, None]).all(axis=3) * near / np.maximum(2 * distance, 0.5) ** 1.5
-    )
+    real = (places == classes[:, None, None]).all(axis=3) * near / np.maximum(2 * distance, 0.5)
     return np.concatenate([real, 1j * real])

@@ -37,7 +37,7 @@ class Cause:
 # The usual values are priors: what cables, tape measures and printed arrays leave.
 CAUSES = {
     "multipath": Cause(1.0, 0.1, shared=False),
-    "pair delay": Cause(0.004, 0.1, shared=False, of_antennas=True),
+    "pair delay": Cause(0.005, 0.3, shared=False, of_antennas=True),
     "jitter": Cause(0.006, 0.1, shared=False),
     "link direction": Cause(0.004, 0.1, shared=False, of_antennas=True),
     "aperture delay": Cause(0.004, 0.1, shared=True),

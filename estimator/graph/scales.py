@@ -47,9 +47,17 @@ class Residuals:
     Args:
         solution: Of one mode, with any widths of the factors. It says which peaks are direct.
         known: Nuisance variables whose scale is settled.
+        without: A factor to leave out.
     """
 
-    def __init__(self, scene: Scene, factors: Factors, solution: Solution, known: Nuisance) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        factors: Factors,
+        solution: Solution,
+        known: Nuisance,
+        without: int | None = None,
+    ) -> None:
         self._scene, self._factors, self._solution = scene, factors, solution
         weak = np.array(
             [
@@ -58,6 +66,7 @@ class Residuals:
             ],
             dtype=bool,
         )
+        weak |= np.arange(len(weak)) == without
         self.chosen = _learning_factors(scene, factors, solution.used[0] & ~weak)
         self.peaks = solution.at.peaks[0, self.chosen]
         self._known = known.select(self.chosen)
@@ -104,6 +113,23 @@ class Residuals:
     def redundancy(self) -> int:
         """How many measurements are to spare."""
         return len(self._projection)
+
+    def outlier(self) -> int | None:
+        """A link among echoes that alone spoils the residual: its path is a reflection (NLOS)."""
+        residual = self._project_rows(self.by_row[..., None])[:, 0]
+        if residual @ residual < self.redundancy + 2 * tuning.KEPT_GAP:
+            return None
+        owners, tails = np.nonzero(self._live)[0], {}
+        for place, factor in enumerate(self.chosen.tolist()):
+            if factor < len(self._factors.links) and self._factors.links[factor].has_echoes:
+                shape = self._projection[:, owners == place]
+                step, _, rank, _ = np.linalg.lstsq(shape, residual, rcond=1e-3)
+                left = residual - shape @ step
+                tails[factor] = chdtrc(self.redundancy - rank, left @ left) * (
+                    self.redundancy > rank + 2
+                )
+        best = max(tails, key=tails.__getitem__, default=None)
+        return best if best is not None and tails[best] > tuning.PLAINLY_CLEAN / 10 else None
 
     def scales(self, antennas: bool) -> dict[str, float]:
         """The scales that are not zero. `antennas` says that the antennas are known to be real."""

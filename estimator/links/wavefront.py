@@ -19,6 +19,7 @@ from hwsync.estimator.links.multipath import PathFit, Slopes
 from hwsync.estimator.links.observations import Observation
 from hwsync.model.antenna import Patterns
 
+_FEWEST_DEGREES = 30  # from which a residual gives its own level
 _COSINE_STEP = 1e-4
 _FAINTEST_PATTERN = 0.3  # of its RMS; dividing by less would raise only the noise
 
@@ -217,7 +218,15 @@ class CrossTerm:
     def of(cls, link: Observation, fit: PathFit, path: int, noise: float) -> "CrossTerm":
         """Of one path of a fit, whose entries have this noise."""
         power = abs(fit.amplitudes[path]) ** 2 + 1e-30
-        return cls(link, 1 + fit.interaction(path), noise / (power * fit.channel.size))
+        response, noise = 1 + fit.interaction(path), noise / (power * fit.channel.size)
+        if (degrees := (len(response) - 1) * (response.shape[1] - 1)) > _FEWEST_DEGREES:
+            # Errors of the elements are a product of rows and columns, and leave this term alone.
+            response = (
+                response / np.outer(response.mean(1), response.mean(0)) * response.mean() ** 2
+            )
+            left = response - response.mean()
+            noise = min(noise, np.vdot(left, left).real / (degrees * response.size) + 1e-20)
+        return cls(link, response, noise)
 
     def log_likelihood(self, states: States) -> float:
         """Of the cross term that the states of all apertures give, against none."""
