@@ -32,6 +32,8 @@ def scored(estimates, truths) -> str:
     ok, sizes, inside = [], [], []
     for estimate, nodes in zip(estimates, truths, strict=True):
         for name, aperture in estimate.apertures.items():
+            if nodes[name].known:  # an anchor is listed for its phase offset alone
+                continue
             error = es.Error.of(aperture, nodes[name])
             ok.append(aperture.status == "ok")
             sizes.append(np.nan_to_num(error.sizes, nan=np.inf))

@@ -72,7 +72,7 @@ def validation(bundle: Bundle, unseen: list[tuple[Measurements, float]]) -> Vali
         len(unseen),
         _rms(delays),
         float(np.degrees(_rms(directions))),
-        float(10 * np.log10(np.mean(elements) + 1e-30)) if elements else np.nan,
+        float(10 * np.log10(np.median(elements) + 1e-30)) if elements else np.nan,
         float(squares / spare) if spare > 0.5 else np.nan,
         float(np.degrees(_rms(phases))),
     )

@@ -189,7 +189,7 @@ class _Passes:
     def _measure(
         self, indices: Sequence[int], sums: ResponseSums, repeats: Repeats
     ) -> Iterator[tuple[Measurements, float]]:
-        """Each snapshot that has a direct path, and the mean square of its elements' residuals."""
+        """Each snapshot that has a direct path, and a typical link's mean square deviation."""
         stored = StoredModel(self._scene, self._model)
         for snapshot, inference, links, rng in self._observed(indices, stored):
             scene = inference.scene
@@ -213,7 +213,7 @@ class _Passes:
                         sums.add(fitted, names, directions, found.sightings[place] ** 2.0)
                     )
             squares = [each for each in squares if np.isfinite(each)]
-            yield found, float(np.mean(squares)) if squares else np.nan
+            yield found, float(np.median(squares)) if squares else np.nan
 
     def _learn(self, sums: ResponseSums, sample: list[Measurements]) -> None:
         if not sample:

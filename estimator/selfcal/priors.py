@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from hwsync.estimator.core import tuning
-from hwsync.estimator.selfcal.variables import PRIORS, Variables, matrix_root
+from hwsync.estimator.selfcal.variables import IN_CHAINS, PRIORS, Variables, matrix_root
 
 _LEVELS = np.r_[0.0, 2.0 ** np.arange(-6, 7.1, 0.5)]  # times a cause's usual scale
-_SLAB = np.exp(-((np.log(_LEVELS[1:]) / 1.5) ** 2) / 2)  # prior: log-normal, as for one snapshot
+_SPREAD = 1.5  # prior: of a scale's natural logarithm
+_BUILT_SHARE = 1 / 8  # prior: how arrays of one design differ, against what cables leave
 _CHANCE_WITH_ANTENNAS = 0.8  # prior
 _LEFT_BY_PATTERNS = 0.2  # prior: the share of an antenna's errors that its design's patterns leave
 _SWEEPS = 20  # budget
@@ -75,14 +76,27 @@ class Prior:
                 pulls = (gradient[group] - taken @ (gradient * levels)[rest]) @ axes
                 widths = 1 + np.outer(_LEVELS**2, np.maximum(values, 0))
                 fits = (np.outer(_LEVELS, pulls) ** 2 / widths - np.log(widths)).sum(axis=1) / 2
-                chance = PRIORS[causes[group[0]]].chance
-                chance = _CHANCE_WITH_ANTENNAS if self.real[group].any() else chance
-                odds = np.exp(fits - fits.max()) * np.r_[1 - chance, chance * _SLAB / _SLAB.sum()]
+                chances = _chances(causes[group[0]], bool(self.real[group].any()))
+                odds = np.exp(fits - fits.max()) * chances
                 levels[group] = rng.choice(_LEVELS, p=(odds := odds / odds.sum()))
                 share += odds * (4 * sweep >= _SWEEPS)
         for group, share in zip(groups, shares, strict=True):
             level = _LEVELS[(share.cumsum() < tuning.SCALE_QUANTILE * share.sum()).sum()]
             self.spreads[group] = usual[group] * level
+
+
+def _chances(cause: str, real: bool) -> np.ndarray:
+    """The prior of a cause's scale, over `_LEVELS`: zero, or log-normal as for one snapshot."""
+
+    def about(level: float, chance: float) -> np.ndarray:
+        slab = np.exp(-((np.log(_LEVELS[1:] / level) / _SPREAD) ** 2) / 2)
+        return np.r_[1 - chance, chance * slab / slab.sum()]
+
+    plain = about(1.0, PRIORS[cause].chance)
+    if not real:
+        return plain
+    built = about(_BUILT_SHARE if cause in IN_CHAINS else 1.0, 1.0)
+    return (1 - _CHANCE_WITH_ANTENNAS) * plain + _CHANCE_WITH_ANTENNAS * built
 
 
 def _conditioned(covariance: np.ndarray, normal: np.ndarray) -> np.ndarray:

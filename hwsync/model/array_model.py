@@ -56,7 +56,7 @@ class Validation:
 
     Attributes:
         direction_deg: Of the direction cosines, as an angle at boresight.
-        elements_db: Of the elements' responses to the direct path, noise and echoes included.
+        elements_db: Of the elements' responses on the median link, noise and echoes included.
         chi_squared: Per spare measurement. Above 1, the model is too sure of itself.
         phase_deg: Of the carrier phases; NaN if the model has none.
     """
@@ -103,7 +103,7 @@ class ArrayModel:
 
     def summary(self) -> dict[str, str]:
         """Lines for people, by label. Their wording may change."""
-        lines = {"learnt from": f"{self.snapshots} snapshots"}
+        lines = {"learnt from": f"{self.snapshots} snapshot(s)"}
         for name, aperture in self.apertures.items():
             lines[f"aperture {name}"] = (
                 f"{len(aperture.elements_m)} element(s), antenna {aperture.antenna}"

@@ -47,7 +47,7 @@ def test_the_beam_arrives_through_the_true_chains_and_antennas(folder):
 
 def test_info_report_and_figures_show_the_model(folder, hwsync_cli, tmp_path):
     model = folder[0] / "model.h5"
-    assert "10 snapshots" in hwsync_cli("info", model).stdout
+    assert "10 snapshot(s)" in hwsync_cli("info", model).stdout
     assert hwsync_cli("report", model, "-o", tmp_path / "model.html").exit_code == 0
     assert "uncertainty of direction" in (tmp_path / "model.html").read_text()
     assert np.sum(hwsync.figures(model)["design design links"].data[0].z) > 80
