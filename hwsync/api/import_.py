@@ -91,7 +91,7 @@ def import_channels(
         snr_db: Each link's signal power over its noise power, per entry.
         noise_variance: E|noise|^2 of an entry, at the channels' scale, in place of `snr_db`.
         angles_only: The delays mean nothing, as where each packet is timed by its own arrival.
-        phase_calibrated: Vouch for the links' carrier phases, for coherent estimates.
+        phase_calibrated: The links' carrier phases are calibrated, for coherent estimates.
         reference: Like `source`, and read with the same options, but measured through a splitter.
             The gain, phase and delay by which an array's chains differ are divided out.
         reference_range_m: The reference came over the air, from this far along the local +x.

@@ -53,7 +53,7 @@ def run(
         seed: For the estimator and, in place of `simulation.seed`, for simulated radios.
         calibration: A file from `solve_calibration`, instead of a reference round.
         transmit: Allow real radios to send.
-        resume: Carry on the run in `output`, with a new reference round. `snapshots` counts
+        resume: Continue the run in `output`, with a new reference round. `snapshots` counts
             those already there.
         force: Replace files in `output`.
         view: Serve the live view. Its address is logged at level INFO.

@@ -34,7 +34,7 @@ def command(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Find transmit weights that focus all apertures on a point.
+    """Compute beamforming weights that focus all apertures on a point.
 
     Makes a coherent estimate of one snapshot, and gives a weight for each element and frequency,
     with the gain to expect. Refuses, and says why, if the estimate is not coherent.

@@ -25,7 +25,7 @@ from hwsync.cli import options, terminal
 def command(output: Path | None, room: bool, selfcal: bool, seed: int, force: bool) -> None:
     """Run the whole chain on simulated radios, from IQ to poses.
 
-    Four 4 x 4 arrays trade pilots at 6.175 GHz, and two of them are located. The setup, the raw
+    Four 4 x 4 arrays exchange pilots at 6.175 GHz, and two are localized. The setup, the raw
     capture, the snapshots, the results and a report are left in a folder.
 
     \b

@@ -20,8 +20,8 @@ from hwsync.cli.pipe import outliving_the_reader
 @options.other_setup
 @options.select
 @options.model
-@click.option("--track", is_flag=True, help="Follow moving arrays and drifting clocks.")
-@click.option("--static", is_flag=True, help="Pool the snapshots of a still scene.")
+@click.option("--track", is_flag=True, help="Track moving arrays and drifting clocks.")
+@click.option("--static", is_flag=True, help="Average the snapshots of a static scene.")
 @options.coherent
 @click.option("--beliefs", is_flag=True, help="Add each posterior's particles to the JSON.")
 @options.seed
@@ -41,7 +41,7 @@ def command(
     method: str,
     **settings: Any,
 ) -> None:
-    """Find poses and clock offsets in channel snapshots.
+    """Estimate poses and clock offsets from CSI snapshots.
 
     Prints each aperture that has an unknown, with its uncertainty, and with its error where the
     file holds the truth. Exits with status 3 if some estimate is not ok.

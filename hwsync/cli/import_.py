@@ -21,18 +21,20 @@ from hwsync.cli import options, terminal
     help="The file's name for an array, as in frequencies_hz=f or A_from_B=data.H.",
 )
 @click.option("--real-imag", is_flag=True, help="The last axis holds real and imaginary parts.")
-@click.option("--offset-hz", type=float, default=0.0, metavar="HZ", help="Add to baseband bins.")
+@click.option(
+    "--offset-hz", type=float, default=0.0, metavar="HZ", help="Add to baseband frequencies."
+)
 @click.option(
     "--ports",
     metavar="NAME=PORTS",
     multiple=True,
-    help="Analysers: the ports of an aperture's elements, in order. Once for each aperture.",
+    help="VNA: the ports of an aperture's elements, in order. Once for each aperture.",
 )
 @click.option(
     "--scan",
     metavar="NAME",
     multiple=True,
-    help="Analysers: this aperture's ports move to its next elements from file to file.",
+    help="VNA: this aperture's ports move to its next elements from file to file.",
 )
 @click.option(
     "--link",
@@ -53,15 +55,15 @@ from hwsync.cli import options, terminal
     metavar="LOW HIGH",
     help="SigMF: where the signal lies, as offsets from the tuned frequency.",
 )
-@click.option("--fft-order", is_flag=True, help="The channels' bins start at the band's centre.")
-@click.option("--conjugate", is_flag=True, help="The channels go as exp(+j 2 pi f delay).")
-@click.option("--drop-bins", metavar="BINS", help="Bins that were not measured, as in 0-5,32.")
+@click.option("--fft-order", is_flag=True, help="The subcarriers start at the band's centre.")
+@click.option("--conjugate", is_flag=True, help="The CSI goes as exp(+j 2 pi f delay).")
+@click.option("--drop-bins", metavar="BINS", help="Null subcarriers, as in 0-5,32.")
 @click.option(
     "--phase-step",
     "phase_steps",
     metavar="HZ=DEG",
     multiple=True,
-    help="Take this phase off all bins from this frequency on.",
+    help="Take this phase off all subcarriers from this frequency on.",
 )
 @click.option("--snr-db", type=float, metavar="DB", help="Each link's SNR per entry.")
 @click.option(
@@ -71,7 +73,7 @@ from hwsync.cli import options, terminal
 @click.option(
     "--phase-calibrated",
     is_flag=True,
-    help="Vouch for the links' carrier phases, for `estimate --coherent` on few links.",
+    help="The carrier phases are calibrated, for `estimate --coherent` on few links.",
 )
 @click.option(
     "--reference",
@@ -91,7 +93,7 @@ from hwsync.cli import options, terminal
 def command(
     sources: tuple[Path, ...], setup: Path | None, output: Path, force: bool, **given: Any
 ) -> None:
-    """Bring in .npz, MATLAB, analyser or SigMF files.
+    """Import CSI or IQ from .npz, MATLAB, VNA or SigMF files.
 
     An .npz or .mat file holds frequencies_hz, optionally time_s, and for each link a complex
     array named RX_from_TX. Each Touchstone or CSV file is one snapshot. With a setup, SigMF of

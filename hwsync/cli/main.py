@@ -114,7 +114,7 @@ def _messages_on_standard_error() -> Iterator[None]:
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="hwsync")
 def cli() -> None:
-    """Find where antenna arrays stand, how they are turned and how far their clocks are off.
+    """Localize and synchronize distributed antenna arrays, from SDRs or imported CSI.
 
     \b
     Examples:

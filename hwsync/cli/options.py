@@ -66,7 +66,7 @@ select = click.option(
     help="Only these snapshots, counted from 0 and without STOP.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
-room = click.option("--room", is_flag=True, help="Simulate walls that reflect, and a blocked link.")
+room = click.option("--room", is_flag=True, help="Simulate multipath and an NLOS link.")
 seed = click.option(
     "--seed",
     type=click.IntRange(min=0),

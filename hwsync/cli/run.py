@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 @click.option(
     "--track/--no-track",
     default=True,
-    help="Carry beliefs from snapshot to snapshot (the default), or take each by itself.",
+    help="Track from snapshot to snapshot (the default), or take each by itself.",
 )
 @options.coherent
 @options.model
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 @listen_option
 @calibration_option
 @transmit_option
-@click.option("--resume", is_flag=True, help="Carry on the interrupted run in DIR, or extend it.")
+@click.option("--resume", is_flag=True, help="Continue the interrupted run in DIR, or extend it.")
 @options.force
 def command(setup: Path, output: Path | None, as_json: bool, jsonl: bool, **settings: Any) -> None:
     """Capture, calibrate and estimate continuously, in a live table.

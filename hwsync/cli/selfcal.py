@@ -31,10 +31,10 @@ from hwsync.cli import options, terminal
 @options.as_json
 @options.seed
 def command(snapshots: Path, output: Path, as_json: bool, **settings: Any) -> None:
-    """Learn antennas and chains from a walk, with no cables.
+    """Self-calibrate antennas and RF chains from a walk, with no cables.
 
     Solves the antennas, the chains and the surveys together with the poses, from snapshots between
-    which the agents were moved and turned. Prints the residuals of snapshots that it held out,
+    which the agents were moved and rotated. Prints the residuals of snapshots that it held out,
     what is still undetermined, and where to put an array next.
 
     \b
