@@ -19,6 +19,7 @@ from hwsync.estimator.links.multipath import PathFit, Slopes
 from hwsync.estimator.links.observations import Observation
 from hwsync.model.antenna import Patterns
 
+_CLEAR_NATS = 15.0
 _FEWEST_DEGREES = 30  # from which a residual gives its own level
 _COSINE_STEP = 1e-4
 _FAINTEST_PATTERN = 0.3  # of its RMS; dividing by less would raise only the noise
@@ -193,11 +194,15 @@ def likeliest_wavefront(direct: list[tuple[LineOfSight, PathFit, int]]) -> Wavef
             for kind, (seen, expected) in enumerate([(phases.mean(0), bend), (phases, squint)]):
                 if seen.size > 4:
                     noise = np.vdot(seen, seen) / (seen.size - 3) + 1e-14
-                    separations[kind] += (energy := np.vdot(expected, expected)) / noise / 2
+                    energy = np.vdot(expected, expected)
+                    if len(fit) > 1:  # its other paths may have taken up the effect, however large
+                        noise = max(noise, energy / 2 / _CLEAR_NATS)
+                    separations[kind] += energy / noise / 2
                     gains[kind] += (gain := (np.vdot(seen, expected) - energy / 2) / noise)
                     against[kind] += (gain < 0) * energy / noise / 2
     # An echo can hide the effect on one link, but not on nearly all.
-    absent = (separations > 15) & (gains < -0.7 * separations) & (against > 0.85 * separations)
+    absent = (gains < -0.7 * separations) & (against > 0.85 * separations)
+    absent &= separations > _CLEAR_NATS
     return Wavefront(not absent[0], not absent[1])
 
 

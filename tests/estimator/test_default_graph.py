@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from hwsync.estimator.default import estimate_snapshot
+from hwsync.estimator.default import analyse, estimate_snapshot
 from hwsync.estimator.tracking.pooling import pool_snapshots
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link, Snapshot
@@ -215,3 +215,16 @@ def test_pooling_keeps_the_carrier_phase(locked):
     assert np.abs(errors).max() < np.radians(1 if locked else 2)
     assert (np.abs(errors) < 4 * spreads).all()
     assert any("changed between" in note for note in result.notes) != locked
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_arrays_side_by_side_do_not_flatten_the_other_links_wavefronts(seed):
+    nodes = eq.reference_nodes()
+    for name, position_m, orientation_deg in [
+        ("B2", [-2.0, 0.59, -0.16], [180, -28, 24]),
+        ("B3", [-2.019, -1.395, 0.64], [167, -2, 20]),
+    ]:
+        nodes[name] = replace(nodes[name], position_m=position_m, orientation_deg=orientation_deg)
+    rng = np.random.default_rng(seed)
+    snapshot = es.snapshot_of(eq.noisy_channels(nodes, rng, 10, eq.spherical_channel))
+    assert analyse(es.setup_of(nodes), snapshot, rng).posterior.hardware.wavefront.curved
