@@ -135,12 +135,12 @@ class Verdict:
         if echoed:
             notes.append(
                 f"The links to {self._list(echoed)} have signal that one path does not explain, as"
-                " from echoes or uncalibrated elements. The uncertainties are widened for that."
+                " from multipath or uncalibrated elements. The uncertainties allow for that."
             )
         if unsure:
             notes.append(
                 f"One path does not explain all of the links to {self._list(unsure)}, and they"
-                " have too few entries to tell noise from an echo. With an echo, the errors may be"
+                " have too few entries to tell noise from multipath. With it, the errors may be"
                 f" larger than stated. {_STATE_NOISE}"
             )
         return notes
@@ -171,7 +171,7 @@ class Verdict:
                 and self._log_odds[aperture] < tuning.SURE_OF_SIGNAL
             ):
                 doubt = (
-                    "Its links are so weak that noise or echoes might have given this solution."
+                    "Its links are so weak that noise or multipath might have given this solution."
                     " Raise the SNR, or add a link."
                 )
             if self._log_odds[aperture] < tuning.SURE_OF_SIGNAL or marginal.open.any():
@@ -276,7 +276,7 @@ class Verdict:
         peers = list(set.union({aperture}, *self._peers(aperture)))
         front = ""
         if (scene.orientable & ~scene.directional)[peers].any():
-            front = ' Use pattern = "front" for arrays that hear only ahead.'
+            front = ' Use pattern = "front" for arrays with no back lobe.'
         if differs[POSITION].any() or not differs.any():
             remedy = "Narrow the prior's bounds, or add an anchor."
             return f"Another position fits about as well. {remedy}{front}"
@@ -286,7 +286,7 @@ class Verdict:
                 f" Mount a peer out of that plane.{front}"
             )
         return (
-            "Another clock offset fits about as well, a delay wrap or an echo away. Narrow"
+            "Another clock offset fits about as well, a delay wrap or a reflection away. Narrow"
             " clock_offset_min_s and clock_offset_max_s, or space the bins more closely."
         )
 
@@ -423,7 +423,8 @@ class Verdict:
         if max(self._common_delay_m, *delays_m) > max(tuning.GROSS_DELAY_M, 2 * self._own_delay_m):
             return (
                 f"Its links' delays are off by about {max(self._common_delay_m, *delays_m):.2f} m."
-                " Check the anchors' poses and the calibration of the cables' delays."
+                " Check the anchors' poses and the calibration of the cables' delays. If it is the"
+                " antennas' group delay, give their patterns or run hwsync selfcal."
             )
         return None
 

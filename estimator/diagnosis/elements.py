@@ -157,7 +157,8 @@ def element_mistake(name: str, sightings: list[Sighting], learnt: bool) -> str |
         )
     return (
         f"The channel phases of {name} seem to be uncalibrated, as after a restart: its elements"
-        f" hear equally well, but their phases fit no direction. Calibrate again, or {_REFERENCE}."
+        " are equally strong, but their phases fit no direction."
+        f" Calibrate again, or {_REFERENCE}."
     )
 
 

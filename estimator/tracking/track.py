@@ -162,7 +162,7 @@ class Track:
         size = scale * np.linalg.norm(offset[self._columns[name]])
         return (
             f"{self.scene.names[self._aperture]}: its {name} jumped by {size:.3g} {unit};"
-            " the track of it starts afresh."
+            " the track of it restarts."
         )
 
     def _estimate(

@@ -119,7 +119,7 @@ class Tracker:
                 steps, stretch = interval_s / step_s, step_s / (before_s or step_s)
             else:
                 self._restart()
-                notes.append(f"The time changed by {interval_s:.3g} s; all tracks start afresh.")
+                notes.append(f"The time changed by {interval_s:.3g} s; all tracks restart.")
         elif time_s is None and self._earlier is None:
             notes.append(_NO_TIMES)
         self._time_s = time_s

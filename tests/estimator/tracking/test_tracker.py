@@ -252,7 +252,7 @@ def test_without_times_there_is_a_track_but_no_velocity():
 def test_a_time_that_stalls_goes_back_or_leaps_starts_afresh(time_s):
     snapshots, truths = series(4, {})
     results = jo.track(SETUP, [*snapshots[:3], replace(snapshots[3], time_s=time_s)])
-    assert "start afresh" in results[3].notes[0]
+    assert "restart" in results[3].notes[0]
     assert results[3].apertures["B2"].velocity_m_per_s is None
     assert jo.Score.of(results, truths).ok.all()
 
