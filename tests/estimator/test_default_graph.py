@@ -10,6 +10,7 @@ from scipy.stats import chi2
 
 from hwsync.estimator.default import analyse, estimate_snapshot
 from hwsync.estimator.tracking.pooling import pool_snapshots
+from hwsync.estimator.tracking.tracker import Tracker
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Link, Snapshot
 from tests.support import equations as eq
@@ -228,3 +229,22 @@ def test_two_arrays_side_by_side_do_not_flatten_the_other_links_wavefronts(seed)
     rng = np.random.default_rng(seed)
     snapshot = es.snapshot_of(eq.noisy_channels(nodes, rng, 10, eq.spherical_channel))
     assert analyse(es.setup_of(nodes), snapshot, rng).posterior.hardware.wavefront.curved
+
+
+def test_tracking_with_the_carrier_phase_beats_either_alone():
+    rng = np.random.default_rng(9)
+    nodes = ph.with_phases(eq.reference_nodes(), rng)
+    plain, coherent = (Tracker(es.setup_of(nodes), coherent=each) for each in (False, True))
+    errors_m = []
+    for number in range(16):
+        channels = ph.channels(nodes, rng)
+        snapshot = replace(es.snapshot_of(channels), time_s=0.05 * number)
+        both = coherent.update(snapshot, rng)
+        assert both.coherent
+        results = both, plain.update(snapshot, rng), ph.estimate(nodes, channels)
+        errors_m += [
+            [np.linalg.norm(r.apertures[name].position_m - nodes[name].position_m) for r in results]
+            for name in ("B2", "B3")
+        ]
+    together_m, *alone_m = np.sqrt(np.mean(np.square(errors_m), axis=0))
+    assert together_m < min(alone_m)
