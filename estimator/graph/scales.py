@@ -10,7 +10,7 @@ maximum would credit one cause and deny its rivals. Metropolis sampling weighs t
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -26,10 +26,12 @@ from hwsync.estimator.graph.geometry import RESIDUAL, cholesky
 from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
 from hwsync.estimator.links.fitting import stands_out
 from hwsync.estimator.links.near_field import is_weak
+from hwsync.model.geometry import SPEED_OF_LIGHT
 
 _LEVELS = np.r_[0.0, 2.0 ** np.arange(-6, 7.1, 0.5)]  # times a cause's usual scale
 _SPREAD = 1.5  # prior: of a scale's natural logarithm
 _CHANCE_WITH_ANTENNAS = 0.8  # prior
+_MISSED_NATS = 1.0  # budget: above the likeliest sample, from which sampling starts again
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,12 @@ class Residuals:
             chances[list(errors.CAUSES).index("multipath")] = 0.5
         usual = np.array([cause.usual for cause in causes])
         shapes = [self._shape(name) for name in errors.CAUSES]
-        found = sample_scales(residual, shapes, usual, chances)
+        # An element's phase centre stays within about a wavelength of it, in any direction.
+        most = np.full(len(usual), np.inf)
+        most[list(errors.CAUSES).index("antenna delay pattern")] = (
+            SPEED_OF_LIGHT / self._scene.carrier_hz
+        )
+        found = sample_scales(residual, shapes, usual, chances, most)
         return {name: float(s) for name, s in zip(errors.CAUSES, found, strict=True) if s}
 
     def survey_doubts(self, scales: dict[str, float]) -> list[SurveyDoubt]:
@@ -216,7 +223,11 @@ class Residuals:
 
 
 def sample_scales(
-    residual: np.ndarray, shapes: list[np.ndarray], usual: np.ndarray, chances: np.ndarray
+    residual: np.ndarray,
+    shapes: list[np.ndarray],
+    usual: np.ndarray,
+    chances: np.ndarray,
+    most: np.ndarray | float = np.inf,
 ) -> np.ndarray:
     """An upper quantile of each scale's posterior, and no less than in the likeliest sample.
 
@@ -224,15 +235,26 @@ def sample_scales(
         residual: Standard normal if all scales are zero, shape (n,).
         shapes: For each cause, its effect at a scale of one, shape (n, variable).
         usual, chances: Each scale's prior, as in `errors.Cause`.
+        most: The largest that each scale can physically be.
     """
     slab = np.exp(-((np.log(_LEVELS[1:]) / _SPREAD) ** 2) / 2)
-    priors = np.c_[1 - chances, np.outer(chances, slab / slab.sum())]
+    slabs = slab * np.where(_LEVELS[1:] <= (most / usual)[:, None], 1.0, 1e-200)
+    priors = np.c_[1 - chances, chances[:, None] * slabs / slabs.sum(axis=1, keepdims=True)]
     covariances = np.array([u**2 * g @ g.T for u, g in zip(usual, shapes, strict=True)])
     steps = tuning.SCALE_SAMPLES if len(residual) < 40 else tuning.SCALE_SAMPLES // 3
     draws = np.random.default_rng(0).random((steps, 3))
-    visits, best, clean = _metropolis(
-        residual, covariances, priors, priors.cumsum(axis=1), _LEVELS**2, draws
+    chain = partial(
+        _metropolis, residual, covariances, priors, priors.cumsum(axis=1), _LEVELS**2, draws
     )
+    visits, best, clean, highest = chain(np.zeros(len(usual), np.int64))
+    # One gross error, such as a mistyped anchor, is a mode that steps from zero seldom reach.
+    strengths, axes = np.linalg.eigh(covariances)
+    variances = 1 + np.maximum(strengths, 0)[:, None] * _LEVELS[:, None] ** 2
+    alone = -(np.log(variances) + (residual @ axes)[:, None] ** 2 / variances).sum(axis=2) / 2
+    alone += np.log(priors / priors[:, :1])
+    if alone.max() > highest + _MISSED_NATS:
+        cause, level = np.unravel_index(alone.argmax(), alone.shape)
+        visits, best, clean, _ = chain(level * (np.arange(len(usual)) == cause))
     if clean * tuning.IDEAL_ODDS > (1 - tuning.SCALE_QUANTILE) * (
         visits[0].sum() + clean * tuning.IDEAL_ODDS
     ):
@@ -272,14 +294,22 @@ def _metropolis(
     cumulative: np.ndarray,
     variances: np.ndarray,
     draws: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """How often each cause was at each level, the likeliest sample, and how often all were zero."""
+    levels: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, int, float]:
+    """Sample from the start `levels`, which is overwritten.
+
+    Returns how often each cause was at each level, the likeliest sample, how often all were zero,
+    and that sample's log posterior.
+    """
     causes, count = priors.shape
-    levels, best = np.zeros(causes, np.int64), np.zeros(causes, np.int64)
-    clean, active = 0, 0
+    best, clean, active, log_prior = np.zeros(causes, np.int64), 0, 0, 0.0
     visits, now = np.zeros((causes, count)), np.zeros(causes)
+    for k in range(causes):
+        now[k] = variances[levels[k]]
+        active += min(levels[k], 1)
+        log_prior += math.log(priors[k, levels[k]] / priors[k, 0])
     work = np.zeros((len(residual) + 1, len(residual) + 1))
-    current, log_prior, highest = _log_likelihood(residual, covariances, now, work), 0.0, -np.inf
+    current, highest = _log_likelihood(residual, covariances, now, work), -np.inf
     for step in range(len(draws)):
         k, (kind, pick, accept) = step % causes, draws[step]
         # Proposals from the prior, from its half that is not zero, or a step up or down.
@@ -319,7 +349,7 @@ def _metropolis(
             highest = current + log_prior
             for i in range(causes):
                 best[i] = levels[i]
-    return visits, best, clean
+    return visits, best, clean, highest
 
 
 def _learning_factors(scene: Scene, factors: Factors, used: np.ndarray) -> np.ndarray:

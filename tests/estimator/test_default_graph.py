@@ -248,3 +248,15 @@ def test_tracking_with_the_carrier_phase_beats_either_alone():
         ]
     together_m, *alone_m = np.sqrt(np.mean(np.square(errors_m), axis=0))
     assert together_m < min(alone_m)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mistyped_baseline_is_not_put_down_to_the_antennas(seed):
+    rng = np.random.default_rng([1, seed])
+    nodes = es.room_nodes(rng)
+    channels = eq.noisy_channels(nodes, rng, 10, eq.spherical_channel)
+    table = eq.setup_table(nodes)
+    baseline_m = nodes["A4"].position_m - nodes["A1"].position_m
+    typed_m = nodes["A4"].position_m - 0.3 * baseline_m / np.linalg.norm(baseline_m)
+    table["apertures"]["A4"]["position_m"] = typed_m.tolist()
+    assert {each.status for each in run(table, channels).apertures.values()} == {"poor_fit"}
