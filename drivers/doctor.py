@@ -19,12 +19,12 @@ from hwsync.drivers.radio import Recording, StreamError, Window
 from hwsync.drivers.readback import megahertz
 from hwsync.drivers.registry import driver_class
 from hwsync.drivers.session import is_simulated
-from hwsync.drivers.signals import deferred_signals, exit_on_termination
 from hwsync.drivers.sim.medium import Medium
 from hwsync.drivers.soapy import library as soapy_library
 from hwsync.drivers.timebase import Timebase, VirtualTimebase
 from hwsync.model.errors import DeviceError, HwsyncError
 from hwsync.model.setup import Setup
+from hwsync.model.signals import deferred_signals, exit_on_termination
 from hwsync.model.wiring import pilot_plan
 
 Status = Literal["ok", "warning", "failed", "skipped"]

@@ -17,7 +17,6 @@ from hwsync.drivers.frontend import FrontEnd, RadioLost, radio_setups
 from hwsync.drivers.ranging import Ranging
 from hwsync.drivers.registry import load_function
 from hwsync.drivers.roster import Roster
-from hwsync.drivers.signals import deferred_signals, exit_on_termination
 from hwsync.drivers.sim.medium import Medium
 from hwsync.drivers.sim.oscillator import Oscillator
 from hwsync.drivers.timebase import Timebase, VirtualTimebase
@@ -27,6 +26,7 @@ from hwsync.model.geometry import State
 from hwsync.model.pilots import PilotPlan
 from hwsync.model.raw import RawHeader, RawSnapshot
 from hwsync.model.setup import Setup
+from hwsync.model.signals import deferred_signals, exit_on_termination
 from hwsync.model.wiring import pilot_plan, reference_kind
 
 log = logging.getLogger(__name__)

@@ -4,9 +4,7 @@ import contextlib
 import io
 import json
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import h5py
@@ -16,6 +14,7 @@ from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
 from hwsync.model.limits import MAX_SNAPSHOTS
 from hwsync.model.setup import Setup
+from hwsync.model.signals import deferred_signals
 from hwsync.recordings import hdf5, output, recovery_record
 from hwsync.recordings.container import locate, write_header
 from hwsync.recordings.journal import PAGE, Draft
@@ -120,7 +119,7 @@ class Writer(Generic[Item]):
             recovery_record.store(node, group, draft, position, records)
             root.attrs.modify("snapshots", position + 1)
 
-        with _signals_deferred():
+        with deferred_signals():
             self._change(add)
             self._count += 1
 
@@ -264,28 +263,11 @@ def _edited(file: io.FileIO, change: Change) -> Draft:
     draft = Draft(file)
     mode = "r+" if draft.seek(0, os.SEEK_END) else "w"
     with (
-        _signals_deferred(),
+        deferred_signals(),  # an exception inside HDF5's calls to a draft can crash it
         h5py.File(draft, mode, libver=hdf5.LIBRARY_VERSIONS, rdcc_nbytes=0) as root,
     ):
         change(root, draft)
     return draft
-
-
-@contextlib.contextmanager
-def _signals_deferred() -> Iterator[None]:
-    """Hold back Ctrl-C and SIGTERM: an exception inside HDF5's calls to a draft can crash it."""
-    handlers, held = {}, []
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            if callable(signal.getsignal(number)):
-                handlers[number] = signal.signal(number, lambda number, _: held.append(number))
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for caught in held:
-            signal.raise_signal(caught)
 
 
 def stored_setup(setup: Setup) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Options and fixtures that every test folder may use."""
 
+import signal
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,12 @@ def pytest_addoption(parser):
         metavar="SETUP",
         help="run the driver contract on the real radios of this setup; they transmit",
     )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_is_heard():
+    """A test runner in the background inherits an ignored SIGINT, and would hand it down."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

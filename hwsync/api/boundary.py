@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 from hwsync.model.errors import HwsyncError
 from hwsync.model.input_file import expand_home
+from hwsync.model.signals import safe_interrupts
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +38,7 @@ def for_python(function: Function) -> Function:
         bound = signature.bind(*arguments, **keywords)
         for key in bound.arguments.keys() & paths:
             bound.arguments[key] = _expanded(bound.arguments[key])
-        with naming_arguments(switches):
+        with naming_arguments(switches), safe_interrupts():
             result = function(*bound.args, **bound.kwargs)
         return _watched(result, switches) if isinstance(result, types.GeneratorType) else result
 
@@ -85,8 +86,14 @@ def _argument(flag: str) -> str:
 
 
 def _watched(items: Generator[Any, None, None], switches: dict[str, bool]) -> Iterator[Any]:
-    with naming_arguments(switches):
-        yield from items
+    with naming_arguments(switches), contextlib.closing(items):
+        while True:
+            with safe_interrupts():  # not across the yield: the caller's handlers are its own
+                try:
+                    item = next(items)
+                except StopIteration:
+                    return
+            yield item
 
 
 def _expanded(value: Any) -> Any:

@@ -11,12 +11,14 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from typing import TypeVar
+from multiprocessing.connection import Connection
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from hwsync.model.errors import HwsyncError, InputError
+from hwsync.model.signals import deferred_signals, safe_interrupts
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,6 +26,8 @@ Result = TypeVar("Result")
 _TASKS_PER_WORKER = 4
 # The BLAS thread limit belongs to the whole process, so the threads of a Dask worker take turns.
 _ONE_TASK_AT_A_TIME = threading.RLock()
+# A worker that ended halfway through sending a result would leave its parent waiting for the rest.
+_BETWEEN_TASKS = threading.Lock()
 
 
 def generator_for(seed: int, index: int) -> np.random.Generator:
@@ -73,7 +77,7 @@ def ordered_map(
 
 def on_one_blas_thread(function: Callable[[Item], Result], item: Item) -> Result:
     """`function(item)`. Threaded BLAS is slower on small matrices, and sums in another order."""
-    with _ONE_TASK_AT_A_TIME, _thread_pools().limit(limits=1, user_api="blas"):
+    with safe_interrupts(), _ONE_TASK_AT_A_TIME, _thread_pools().limit(limits=1, user_api="blas"):
         return function(item)
 
 
@@ -89,9 +93,15 @@ def _process_workers(jobs: int) -> Iterator[tuple[Callable[..., Future], Callabl
     # Forking would copy open HDF5 files and the locks of running threads.
     context = multiprocessing.get_context("spawn")
     threads = max(1, (os.cpu_count() or 1) // jobs)
-    executor = ProcessPoolExecutor(jobs, context, _start_worker, (threads,))
+    unwanted, wanted = context.Pipe(duplex=False)
+    executor = ProcessPoolExecutor(jobs, context, _start_worker, (threads, unwanted))
+
+    def submit(*call: Any) -> Future:
+        with deferred_signals(), _children_deaf_to_ctrl_c():
+            return executor.submit(_abandonable, *call)
+
     try:
-        yield executor.submit, lambda: jobs
+        yield submit, lambda: jobs
     except BrokenProcessPool as error:
         raise HwsyncError(
             "A worker process died, as it does when memory runs out: use fewer jobs. "
@@ -99,16 +109,39 @@ def _process_workers(jobs: int) -> Iterator[tuple[Callable[..., Future], Callabl
         ) from error
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
+        wanted.close()  # or Python's exit would wait for the estimates under way
+        unwanted.close()
 
 
-def _start_worker(threads: int) -> None:
+@contextlib.contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A new process inherits the mask, which covers the imports ahead of `_start_worker`."""
+    with contextlib.ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, earlier)
+        yield
+
+
+def _start_worker(threads: int, unwanted: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
     if "numba" not in sys.modules:  # numba refuses a change once it has read the variable
         os.environ.setdefault("NUMBA_NUM_THREADS", str(threads))
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    _BETWEEN_TASKS.acquire()
+    threading.Thread(target=_exit_when, args=[unwanted], daemon=True).start()
 
 
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+def _abandonable(task: Callable[[Item], Result], item: Item) -> Result:
+    _BETWEEN_TASKS.release()
+    try:
+        return task(item)
+    finally:
+        _BETWEEN_TASKS.acquire()
+
+
+def _exit_when(unwanted: Connection) -> None:
+    """The pipe ends when the parent closes it, or dies."""
+    with contextlib.suppress(OSError):
+        unwanted.poll(None)
+    _BETWEEN_TASKS.acquire(timeout=5)
+    os._exit(1)

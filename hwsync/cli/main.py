@@ -16,6 +16,7 @@ import click
 from hwsync._version import __version__
 from hwsync.cli import terminal
 from hwsync.model.errors import HwsyncError, InputError
+from hwsync.model.signals import exit_on_termination, safe_interrupts
 
 # Each is a module of this package that defines `command`.
 SECTIONS = {
@@ -59,7 +60,7 @@ class Commands(click.Group):
                 formatter.write_dl(rows)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _messages_on_standard_error(), _one_message():
+        with _messages_on_standard_error(), _one_message(), safe_interrupts():
             return super().invoke(ctx)
 
 
@@ -137,5 +138,5 @@ def main() -> None:
     # Before NumPy loads: our matrices are small, and threads would only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Unwind as for Ctrl-C, so that transmitters stop and files close.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    cli(prog_name="hwsync")
+    with exit_on_termination():
+        cli(prog_name="hwsync")

@@ -17,6 +17,7 @@ from hwsync.cli.calibrate import calibration_option
 from hwsync.cli.capture import transmit_option
 from hwsync.cli.view import listen_option
 from hwsync.model.errors import InputError
+from hwsync.model.signals import deferred_signals
 
 if TYPE_CHECKING:
     from hwsync.api.results import Result
@@ -97,8 +98,6 @@ def _print_lines(results: Iterable["Result"]) -> bool:
 
 def _until_interrupted(results: Iterator["Result"]) -> Iterator["Result"]:
     """Ctrl-C ends a run in good order once it has a result. Before that it is an interruption."""
-    from hwsync.drivers.signals import deferred_signals
-
     results = itertools.chain(list(itertools.islice(results, 1)), results)
     with contextlib.suppress(KeyboardInterrupt):
         for result in results:

@@ -14,10 +14,10 @@ import tomli_w
 from hwsync.api.live import open_live
 from hwsync.drivers import StreamError
 from hwsync.drivers.session import open_session
-from hwsync.drivers.signals import deferred_signals
 from hwsync.drivers.sim.radio import SimRadio
 from hwsync.model.errors import DeviceError, InputError
 from hwsync.model.setup import Setup
+from hwsync.model.signals import deferred_signals
 from tests.drivers.sim import plugin
 from tests.support import equations
 from tests.support.simulated import (

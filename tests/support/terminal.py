@@ -18,8 +18,6 @@ def on_terminal(*arguments, stdout=None, ctrl_c_at=None):
         stdout=stdout or theirs,
         stderr=theirs,
         env=os.environ | {"TERM": "xterm", "COLUMNS": "100"},
-        # A test runner in the background hands down an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         os.close(theirs)
         with contextlib.suppress(OSError):  # how Linux says that the other end has closed

@@ -1,6 +1,8 @@
 import itertools
+import multiprocessing
 import os
 import time
+from multiprocessing.connection import wait
 
 import pytest
 import threadpoolctl
@@ -37,6 +39,16 @@ def test_blas_has_one_thread_inside_and_its_own_number_again_afterwards():
 def test_an_error_in_a_worker_arrives_as_itself():
     with pytest.raises(ValueError, match="non-negative"):
         list(ordered_map(time.sleep, [0, -1], jobs=2))
+
+
+def test_work_that_is_no_longer_wanted_is_abandoned():
+    others = set(multiprocessing.active_children())
+    results = ordered_map(time.sleep, [0, 3600, 3600], jobs=2)
+    next(results)
+    workers = set(multiprocessing.active_children()) - others
+    results.close()
+    assert workers
+    assert all(wait([worker.sentinel], timeout=60) for worker in workers)
 
 
 def test_a_dead_worker_is_one_message():
