@@ -135,6 +135,10 @@ class StoredModel:
 
         return replace(snapshot, links=tuple(map(corrected, snapshot.links)))
 
+    def decoupled(self, link: Observation) -> Observation:
+        """Without what is known of the mutual coupling at both ends."""
+        return link
+
     def _log_chains(self, name: str, frequencies_hz: np.ndarray) -> np.ndarray:
         """Shape (rx or tx, frequency, element)."""
         assert self.model is not None
