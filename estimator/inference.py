@@ -126,8 +126,9 @@ class Inference:
         self._cross_terms: dict[int, CrossTerm] = {}
 
     def observe(self, snapshot: Snapshot) -> list[Observation]:
-        """The snapshot's links, without the chains' stored errors, and paired."""
-        return paired(observe(self.scene, self.model.without_chains(snapshot)))
+        """The snapshot's links, paired, and without the known chains and coupling."""
+        links = paired(observe(self.scene, self.model.without_chains(snapshot)))
+        return [self.model.decoupled(link) for link in links]
 
     def search(self, links: list[Observation], rng: np.random.Generator) -> Posterior:
         """The posterior, with nothing known of the poses but their priors."""
