@@ -112,14 +112,6 @@ def create_rows(group: h5py.Group, name: str, row: np.ndarray, **attributes: Any
     set_attributes(dataset, **attributes)
 
 
-def put_row(dataset: h5py.Dataset, index: int, row: np.ndarray) -> int:
-    """Store a snapshot's row as the last one, and return its checksum."""
-    row = row.astype(dataset.dtype, copy=False)
-    dataset.resize(index + 1, axis=0)
-    dataset[index] = row
-    return checksum(row)
-
-
 def get_row(dataset: h5py.Dataset, index: int) -> np.ndarray:
     """A snapshot's row, not yet verified."""
     check_size(dataset, dataset.shape[1:])

@@ -83,7 +83,8 @@ class Draft(io.RawIOBase):
         _write_at(self._file, self._old_size, self._tail)
         for offset, page in self._pages.items():
             _write_at(self._file, offset, page)
-        self._file.truncate(self._size)
+        if os.fstat(self._file.fileno()).st_size != self._size:
+            self._file.truncate(self._size)
 
     def last_write_of(self, length: int) -> int:
         """Where the latest write of so many bytes went; 0 if there was none."""
@@ -106,9 +107,10 @@ class Draft(io.RawIOBase):
         if start < split:
             self._file.seek(start)
             self._file.readinto(view[: split - start])
-        for offset, within_page, within_view in _page_pieces(start, split):
-            if offset in self._pages:
-                view[within_view] = self._pages[offset][within_page]
+            if self._pages:
+                for offset, within_page, within_view in _page_pieces(start, split):
+                    if offset in self._pages:
+                        view[within_view] = self._pages[offset][within_page]
         if split < stop:
             in_tail = slice(split - self._old_size, stop - self._old_size)
             view[split - start : stop - start] = self._tail[in_tail]
@@ -120,13 +122,14 @@ class Draft(io.RawIOBase):
         start, stop = self._position, self._position + len(view)
         self._writes[len(view)] = start
         split = min(max(start, self._old_size), stop)
-        for offset, within_page, within_view in _page_pieces(start, split):
-            self._page(offset)[within_page] = view[within_view]
-        self._size = max(self._size, stop)
-        self._fit_tail()
+        if start < split:
+            for offset, within_page, within_view in _page_pieces(start, split):
+                self._page(offset)[within_page] = view[within_view]
         if split < stop:
-            in_tail = slice(split - self._old_size, stop - self._old_size)
-            memoryview(self._tail)[in_tail] = view[split - start :]
+            if split > self._size:
+                self.truncate(split)
+            self._tail[split - self._old_size : stop - self._old_size] = view[split - start :]
+        self._size = max(self._size, stop)
         self._position = stop
         return len(view)
 

@@ -20,6 +20,10 @@ def to_plain(value: Any, typed_arrays: bool = False) -> Any:
     An array becomes nested lists, or with `typed_arrays` a dictionary of its "dtype", its "real"
     part and any "imag" part.
     """
+    if isinstance(value, float):  # most are, so they go first
+        return float(value) if math.isfinite(value) else None
+    if value is None or type(value) in (str, int, bool):
+        return value
     if dataclasses.is_dataclass(value):
         stored = (each for each in dataclasses.fields(value) if each.metadata.get("stored", True))
         value = {each.name: getattr(value, each.name) for each in stored}
@@ -27,6 +31,8 @@ def to_plain(value: Any, typed_arrays: bool = False) -> Any:
         imaginary = {"imag": value.imag} if value.dtype.kind == "c" else {}
         return to_plain({"dtype": value.dtype.name, "real": value.real} | imaginary)
     if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "f" and np.isfinite(value).all():
+            return value.tolist()
         value = value.tolist()
     if isinstance(value, Mapping):
         return {key: to_plain(item, typed_arrays) for key, item in value.items()}

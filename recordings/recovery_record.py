@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 
 from hwsync.model.limits import MAX_SNAPSHOT_BYTES, MAX_TEXT_BYTES
-from hwsync.recordings import hdf5
+from hwsync.recordings import hdf5, planting
 from hwsync.recordings.journal import Draft
 from hwsync.recordings.node import Node
 from hwsync.recordings.remains import Remains
@@ -29,7 +29,14 @@ _FRAME = struct.Struct("<8sII")  # mark, length and CRC-32 of the rest
 _HEAD = struct.Struct("<qdI")  # snapshot number, the file's `created_unix_s`, count of arrays
 
 
-def store(node: Node, group: h5py.Group, draft: Draft, index: int, names: list[str]) -> None:
+def store(
+    node: Node,
+    group: h5py.h5g.GroupID,
+    draft: Draft,
+    index: int,
+    created_unix_s: float,
+    names: list[str],
+) -> None:
     """Write `node` into `group`, with a record before it and one after it for each further name.
 
     HDF5 allots space in the order of the calls. So a cut behind a snapshot's arrays leaves the
@@ -40,31 +47,18 @@ def store(node: Node, group: h5py.Group, draft: Draft, index: int, names: list[s
     outline = json.dumps(_outline(node, arrays, tables)).encode()
     packed = zlib.compress(b"".join([outline, b"\n", *tables]))
     size = _FRAME.size + _HEAD.size + 8 * len(arrays) + len(packed)
-    records = [group.create_dataset(names[0], data=np.zeros(size, np.uint8))]
-    offsets = dict(_plant(node, group, draft, index))
-    records += [group.create_dataset(name, data=np.zeros(size, np.uint8)) for name in names[1:]]
-    created_s = hdf5.attribute(group.file, "created_unix_s") or 0.0
+    blank = np.zeros(size, np.uint8)
+    records = [planting.new_dataset(group, names[0], blank)]
+    offsets = {
+        each: draft.last_write_of(np.asarray(each.array).nbytes + hdf5.FLETCHER_BYTES)
+        for each in planting.plant(node, group, index)
+    }
+    records += [planting.new_dataset(group, name, blank) for name in names[1:]]
     for record in records:
-        relative = np.array([offsets[each] for each in arrays], "<i8") - record.id.get_offset()
-        body = _HEAD.pack(index, created_s, len(arrays)) + relative.tobytes() + packed
-        record[...] = np.frombuffer(_FRAME.pack(_MARK, len(body), zlib.crc32(body)) + body, "u1")
-
-
-def _plant(node: Node, target: Any, draft: Draft, index: int) -> Iterator[tuple[Node, int]]:
-    """Write the node's attributes and members; yield each array with its place in the file."""
-    for name, value in node.attrs.items():
-        target.attrs[name] = value
-    for name, member in node.members.items():
-        if member.array is None:
-            yield from _plant(member, target.create_group(name, **member.options), draft, index)
-            continue
-        if member.rows_in is None:
-            dataset = target.create_dataset(name, data=member.array, **member.options)
-            dataset.attrs.update(member.attrs)
-        else:
-            member.rows_in.resize(index + 1, axis=0)
-            member.rows_in[index] = member.array
-        yield member, draft.last_write_of(member.array.nbytes + hdf5.FLETCHER_BYTES)
+        relative = np.array([offsets[each] for each in arrays], "<i8") - record.get_offset()
+        body = _HEAD.pack(index, created_unix_s, len(arrays)) + relative.tobytes() + packed
+        framed = _FRAME.pack(_MARK, len(body), zlib.crc32(body)) + body
+        planting.fill(record, np.frombuffer(framed, np.uint8))
 
 
 def _outline(node: Node, arrays: list[Node], tables: list[bytes]) -> dict[str, Any]:

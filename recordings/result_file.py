@@ -9,7 +9,7 @@ import numpy as np
 
 from hwsync.model.geometry import State
 from hwsync.model.results import Belief, SnapshotEstimate
-from hwsync.recordings import hdf5
+from hwsync.recordings import hdf5, planting
 from hwsync.recordings.node import Node
 from hwsync.recordings.reader import Reader, read_source_index
 from hwsync.recordings.result_json import estimate_from_json, estimate_to_json
@@ -70,11 +70,12 @@ class ResultWriter(Writer[SnapshotEstimate]):
                 axes=("snapshot", "aperture"),
                 covariance_axes=("x_m", "y_m", "z_m", "rx_rad", "ry_rad", "rz_rad", "clock_s"),
             )
+        planting.put_row(h5py.h5d.open(root.id, b"poses"), index, poses)
         hdf5.set_attributes(
             group,
             time_s=item.time_s,
             source_index=read_source_index(group, index),
-            poses_crc32=np.uint32(hdf5.put_row(root["poses"], index, poses)),
+            poses_crc32=np.uint32(hdf5.checksum(poses)),
         )
         # As text, particles would take several times the space and the time.
         if beliefs := {name: each.belief for name, each in item.apertures.items() if each.belief}:

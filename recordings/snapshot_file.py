@@ -97,6 +97,7 @@ class SnapshotWriter(Writer[Snapshot]):
     """Appends channel snapshots, which all have the same frequencies."""
 
     reader = SnapshotReader
+    _frequencies_hz: np.ndarray | None = None
 
     def _write_shared(self, header: Node, first: Snapshot | None) -> None:
         if first is not None:
@@ -104,13 +105,15 @@ class SnapshotWriter(Writer[Snapshot]):
             hdf5.put_array(header, "frequencies_hz", bins, units="Hz", axes=("frequency",))
 
     def _write_item(self, root: h5py.File, group: Node, index: int, item: Snapshot) -> None:
-        if not np.array_equal(root["frequencies_hz"][...], item.frequencies_hz):
+        if not index or self._frequencies_hz is None:
+            self._frequencies_hz = root["frequencies_hz"][...]
+        if not np.array_equal(self._frequencies_hz, item.frequencies_hz):
             raise InputError(
                 f"{self.path}: snapshot {index} has other frequencies than the first. "
                 "Write it to a file of its own."
             )
         channels = root.require_group("channels")
-        datasets = dict(channels.items())
+        datasets = {name.decode(): h5py.h5d.open(channels.id, name) for name in channels.id}
         checksums = []
         for link in item.links:
             name = dataset_name(link.rx, link.tx)
@@ -125,12 +128,12 @@ class SnapshotWriter(Writer[Snapshot]):
                     axes=CHANNEL_AXES,
                     units="arbitrary",
                 )
-            dataset = datasets.pop(name) if name in datasets else channels[name]
-            row = link.channel.astype(dataset.dtype, copy=False)
+            dataset = datasets.pop(name) if name in datasets else channels[name].id
+            row = link.channel.astype(f"c{dataset.get_type().get_size()}", copy=False)
             group.create_dataset(name, row).rows_in = dataset
             checksums.append(hdf5.checksum(row))
         for missing in datasets.values():
-            missing.resize(index + 1, axis=0)
+            missing.set_extent((index + 1, *missing.shape[1:]))
         hdf5.put_array(group, "links", _link_table(item.links, checksums))
         put_tree(group, item, skip=["frequencies_hz", "links"])
 

@@ -15,7 +15,7 @@ from hwsync.model.geometry import State
 from hwsync.model.limits import MAX_SNAPSHOTS
 from hwsync.model.setup import Setup
 from hwsync.model.signals import deferred_signals
-from hwsync.recordings import hdf5, output, recovery_record
+from hwsync.recordings import hdf5, output, planting, recovery_record
 from hwsync.recordings.container import locate, write_header
 from hwsync.recordings.journal import PAGE, Draft
 from hwsync.recordings.node import Node
@@ -54,6 +54,7 @@ class Writer(Generic[Item]):
         self.path, self.setup = path, setup
         self._provenance = dict(provenance or {})
         self._count = 0
+        self._created_unix_s: float | None = None
         self._resources = contextlib.ExitStack()
         self._recording: _Growing | None = None
         self._force, self._inputs = force, tuple(inputs)
@@ -114,10 +115,12 @@ class Writer(Generic[Item]):
             self._write_item(root, node, position, item)
             if truth:
                 hdf5.put_array(node, "truth", _truth_table(truth))
-            group = root["snapshots"].create_group(snapshot_name(position))
+            group = planting.new_group(root.id, f"snapshots/{snapshot_name(position)}")
             records = [recovery_record.BEFORE, recovery_record.AFTER]
-            recovery_record.store(node, group, draft, position, records)
-            root.attrs.modify("snapshots", position + 1)
+            if not position or self._created_unix_s is None:
+                self._created_unix_s = _created_unix_s(root)
+            recovery_record.store(node, group, draft, position, self._created_unix_s, records)
+            h5py.h5a.open(root.id, b"snapshots").write(np.array(position + 1))
 
         with deferred_signals():
             self._change(add)
@@ -148,11 +151,11 @@ class Writer(Generic[Item]):
             root.attrs["snapshots"] = np.int64(0)
             root.create_group("snapshots")
             suffix = ""
-        records = [recovery_record.BEFORE + suffix]
-        recovery_record.store(header, root, draft, recovery_record.HEADER, records)
+        label = recovery_record.HEADER, _created_unix_s(root), [recovery_record.BEFORE + suffix]
+        recovery_record.store(header, root.id, draft, *label)
         root.create_dataset(f"gap{suffix}", data=np.zeros(PAGE, np.uint8))
         backup = root.require_group("backup")
-        recovery_record.store(header, backup, draft, recovery_record.HEADER, records)
+        recovery_record.store(header, backup.id, draft, *label)
 
     def _change(self, change: Change) -> None:
         with self._storage_errors():
@@ -247,10 +250,11 @@ class _Growing:
     def _recovered(self) -> io.FileIO:
         """The open file, after completing any change that was interrupted."""
         file = self._file or self._open()
-        if draft := Draft.from_journal(file, self._journal):
-            draft.apply()
-            os.fsync(file.fileno())
-        os.truncate(self._journal, 0)
+        if self._journal.stat().st_size:
+            if draft := Draft.from_journal(file, self._journal):
+                draft.apply()
+                os.fsync(file.fileno())
+            os.truncate(self._journal, 0)
         return file
 
 
@@ -268,6 +272,10 @@ def _edited(file: io.FileIO, change: Change) -> Draft:
     ):
         change(root, draft)
     return draft
+
+
+def _created_unix_s(root: h5py.File) -> float:
+    return hdf5.attribute(root, "created_unix_s") or 0.0
 
 
 def stored_setup(setup: Setup) -> dict[str, Any]:
