@@ -1,12 +1,10 @@
-"""Time for a snapshot: against a release, live, by stage, and against the paper's algorithm.
+"""Time for a snapshot: against a release, by stage, and against the paper's algorithm.
 
 git worktree add ../release 5a122c6
 python -m benchmarks.speed [PART ...] [--release ../release] [--runs N] [--seed N] [--threads N]
 
 release   CPU time of a cold snapshot, which no track helps. Each checkout has a process of its own,
           and the two take each snapshot in turn.
-live      Snapshots a second of `run` with tracking, on the setup of `hwsync demo --room`. Time in
-          the simulated radios and air is left out; calibration and writing the files count.
 stages    The default method's share of CPU time in each stage.
 baseline  The reference scenario by Algorithm 1 in plain NumPy, `--method paper` and the default.
 
@@ -19,7 +17,6 @@ import os
 import pickle
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -27,21 +24,15 @@ import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import hwsync
 from benchmarks.accuracy import DATA, SIMULATED, recorded
 from benchmarks.baseline import algorithm_1
 from benchmarks.reference import reference_case
 from benchmarks.stopwatch import stopwatch
-from hwsync.calibration.apply import Calibrator
-from hwsync.drivers.sim.medium import Medium
-from hwsync.drivers.sim.radio import SimRadio
 from hwsync.estimator import default
 from hwsync.estimator.inference import Inference
 from hwsync.estimator.links import fitting
 from hwsync.estimator.paper import estimate as paper
-from hwsync.estimator.tracking.tracker import Tracker
 from hwsync.estimator.verdict import Verdict
-from hwsync.recordings.writer import Writer
 
 CASES = {"free space": "reference-spherical", "room": "room", "wifi_robot": "wifi_robot"}
 STAGES = {
@@ -53,14 +44,6 @@ STAGES = {
     "error scales and Gauss-Newton": [(Inference, "_finish")],
     "verdict and report": [(Verdict, "__init__"), (default, "report")],
 }
-LIVE_STAGES = {
-    "simulator": [(SimRadio, name) for name in ("now", "arm", "fire", "collect", "stop")]
-    + [(Medium, "begin_round"), (Medium, "states")],
-    "calibration": [(Calibrator, "__call__")],
-    "estimation": [(Tracker, "update")],
-    "writing the files": [(Writer, "append")],
-}
-SETTLING = 4  # snapshots of `run` that open the radios, compile and start the tracks
 
 # It uses only what the release has too, and is sent nothing but plain data.
 WORKER = """
@@ -130,29 +113,6 @@ def release(options):
             )
 
 
-def live(options):
-    count, ok = 4 * options.runs, []
-    with tempfile.TemporaryDirectory() as folder:
-        setup = hwsync.init(Path(folder, "setup.toml"), room=True, seed=options.seed)
-        estimates = hwsync.run(setup, Path(folder, "run"), track=True)
-        with (
-            contextlib.closing(estimates),
-            stopwatch(LIVE_STAGES, "capture and the rest") as totals,
-        ):
-            for _ in range(SETTLING):
-                next(estimates)
-            totals.clear()
-            for _ in range(count):
-                ok += [each.status == "ok" for each in next(estimates).apertures.values()]
-    assert LIVE_STAGES.keys() <= totals.keys(), "a stage was never entered"
-    print(f"{f'run with tracking, mean of {count}':32}{'CPU':>9}{'elapsed':>11}")
-    for stage, (cpu_s, elapsed_s) in totals.items():
-        print(f"  {stage:27}{1e3 * cpu_s / count:9.1f} ms{1e3 * elapsed_s / count:8.1f} ms")
-    by_cpu, by_elapsed = count / (sum(totals.values()) - totals["simulator"])
-    print(f"  {'a second, simulator aside':30}{by_cpu:9.1f}{by_elapsed:11.1f}")
-    print(f"  {np.mean(ok):.0%} of the estimates are ok", flush=True)
-
-
 def stages(options):
     columns = {}
     for label, trials in cases(options):
@@ -207,7 +167,7 @@ def baseline(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (release, live, stages, baseline)}
+    parts = {part.__name__: part for part in (release, stages, baseline)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

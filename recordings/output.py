@@ -113,7 +113,7 @@ def sync_folder(folder: Path) -> None:
 @contextlib.contextmanager
 def claim(target: Path) -> Iterator[None]:
     """Keep other writers away from `target`. The claim ends with the process, however it ends."""
-    lock = target.with_name(f".{target.name}.lock")
+    lock = _lock_path(target)
     busy = InputError(f"{target} is being written by another run. Wait, or choose another name.")
     if target in _claimed:
         raise busy
@@ -131,6 +131,12 @@ def claim(target: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
+def share_claim(target: Path) -> None:
+    """Make the parent's claim last as long as this process too, should the parent be killed."""
+    if not _lock(os.open(_lock_path(target), os.O_RDWR), start=1):
+        raise BlockingIOError(f"{target} has another helper")
+
+
 @contextlib.contextmanager
 def storage_errors(path: PathName, remedy: str = "") -> Iterator[None]:
     """Turn the system's refusal to write `path` into one message."""
@@ -145,14 +151,22 @@ def storage_errors(path: PathName, remedy: str = "") -> Iterator[None]:
         raise StorageError(message.strip()) from error
 
 
-def _lock(descriptor: int) -> bool:
-    """False if another process holds the lock. A system without locks lets everyone through."""
+def _lock_path(target: Path) -> Path:
+    return target.with_name(f".{target.name}.lock")
+
+
+def _lock(descriptor: int, start: int = 0) -> bool:
+    """False if another process holds the lock. A system without locks lets everyone through.
+
+    All from byte `start` on must be free, and only that byte is kept: the next is for a helper.
+    """
     if sys.platform == "win32":
         return True
     import fcntl
 
     try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 0, start)
+        fcntl.lockf(descriptor, fcntl.LOCK_UN, 0, start + 1)
     except OSError as error:
         return error.errno not in (errno.EACCES, errno.EAGAIN)
     return os.fstat(descriptor).st_nlink > 0  # else its holder has only just removed it

@@ -1,10 +1,12 @@
 """Writing a recording a snapshot at a time, whole or durably."""
 
 import contextlib
+import copy
 import io
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import h5py
@@ -126,6 +128,27 @@ class Writer(Generic[Item]):
             self._change(add)
             self._count += 1
 
+    @property
+    def target(self) -> Path:
+        """The real path of a durable recording, once it is finished."""
+        assert self._recording
+        return self._recording.target
+
+    def deputy(self) -> Self:
+        """A copy that another process can append with, once this one has appended durably.
+
+        It is neither entered nor left. Only one of the two may work at a time.
+        """
+        assert self._recording
+        deputy = copy.copy(self)
+        deputy._resources, deputy._recording = contextlib.ExitStack(), self._recording.unopened()
+        deputy.path, deputy._inputs = str(self.path), ()
+        return deputy
+
+    def note_deputy_append(self) -> None:
+        """Count a snapshot that the deputy has added."""
+        self._count += 1
+
     def _write_item(self, root: h5py.File, group: Node, index: int, item: Item) -> None:
         raise NotImplementedError
 
@@ -188,8 +211,8 @@ class _Growing:
         self, path: output.PathName, force: bool, inputs: tuple[output.PathName, ...]
     ) -> None:
         self._path, self._force, self._inputs = path, force, inputs
-        self._target = output.real_path(path)
-        self._unfinished = output.unfinished_path(self._target)
+        self.target = output.real_path(path)
+        self._unfinished = output.unfinished_path(self.target)
         self._journal = output.journal_path(self._unfinished)
         self._file: io.FileIO | None = None
         self.adopted = False
@@ -202,6 +225,12 @@ class _Growing:
                 "recording. Move one of the two away."
             )
         self.adopted = True
+
+    def unopened(self) -> "_Growing":
+        """The same recording, for another process to open."""
+        other = _Growing(self.target, self._force, ())
+        other.adopted = True
+        return other
 
     def change(self, change: Change) -> None:
         if self._file or self.adopted:
@@ -216,12 +245,12 @@ class _Growing:
         if not self._unfinished.exists():
             return  # a finished file was resumed, and nothing added
         self._recovered().close()
-        if self._target.exists() and not (self._force or self.adopted):
+        if self.target.exists() and not (self._force or self.adopted):
             raise InputError(
                 f"{self._path} appeared during the recording, which stays in {self._unfinished}."
             )
         self._journal.unlink()
-        output.rename(self._unfinished, self._target)
+        output.rename(self._unfinished, self.target)
 
     def close(self) -> None:
         if self._file:
@@ -234,9 +263,9 @@ class _Growing:
         if self._unfinished.exists():
             self._file = io.FileIO(self._unfinished, "r+")
         else:
-            self._file = io.FileIO(self._target, "r+")
+            self._file = io.FileIO(self.target, "r+")
             self._drop_journal()
-            output.rename(self._target, self._unfinished)
+            output.rename(self.target, self._unfinished)
         self._journal.touch()
         for folder in self._journal.parents:  # the folders may be new as well
             output.sync_folder(folder)

@@ -18,6 +18,7 @@ from hwsync.model.errors import InputError
 from hwsync.model.plan_checks import outside_prior
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
+from hwsync.model.signals import deferred_signals
 from hwsync.view.board import Moment
 from hwsync.view.feed import Feed, without_beliefs
 
@@ -102,7 +103,7 @@ def stream_run(
         def estimated(numbered: Iterator[Numbered]) -> Iterator[Result]:
             for found in dataclasses.replace(method, beliefs=view).estimates(setup, numbered):
                 result = Result(len(folder.results), without_beliefs(found), folder.truth)
-                folder.results.append(result.estimate, folder.truth)
+                folder.add_result(result.estimate)
                 if feed:
                     feed.show(Moment(result.index, result.title, found, folder.truth, *folder.last))
                 yield result
@@ -118,5 +119,6 @@ def stream_run(
                 yield from estimated(folder.record(live, missing))
         except (GeneratorExit, KeyboardInterrupt, SystemExit):
             if len(folder.results):
-                resources.close()  # being stopped is how a run ends, so the files are finished
+                with deferred_signals():
+                    resources.close()  # being stopped is how a run ends, so the files are finished
             raise

@@ -16,6 +16,7 @@ from hwsync.api.results import truth_or_nothing
 from hwsync.model.errors import InputError
 from hwsync.model.geometry import State
 from hwsync.model.raw import RawSnapshot
+from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
 from hwsync.recordings.calibration_file import write_calibration
@@ -23,6 +24,7 @@ from hwsync.recordings.output import PathName
 from hwsync.recordings.raw_file import RawReader, RawWriter
 from hwsync.recordings.reader import DamagedSnapshot
 from hwsync.recordings.result_file import ResultReader, ResultWriter
+from hwsync.recordings.scribe import Scribe
 from hwsync.recordings.snapshot_file import SnapshotReader, SnapshotWriter
 
 FILES = ("raw.h5", "snapshots.h5", "results.h5")
@@ -31,6 +33,8 @@ _LATER_CALIBRATION = re.compile(r"calibration-from-(\d+)\.h5")
 
 class RunFolder:
     """Open writers. A snapshot goes to `raws`, `channels` and `results`, in that order.
+
+    The first two are written on another core, while the snapshot is estimated.
 
     Attributes:
         truth: Of the snapshot that was yielded last.
@@ -59,6 +63,7 @@ class RunFolder:
         self.results = ResultWriter(paths[2], setup, provenance=provenance, durable=True, **options)
         for writer in (self.raws, self.channels, self.results):
             resources.enter_context(writer)
+        self._scribe = resources.enter_context(Scribe([self.raws, self.channels]))
         self.truth: dict[str, State] = {}
         self.last: tuple[Snapshot | None, RawSnapshot | None] = None, None
         self._check_resumable(method)
@@ -80,7 +85,7 @@ class RunFolder:
             yield index, snapshot
 
     def record(self, live: Live, count: int | None) -> Iterator[Numbered]:
-        """New snapshots, each on disk when it is yielded."""
+        """New snapshots, each on its way to disk. Each needs `add_result` before the next."""
         first = len(self.raws)
         header = self.raws.header = self.raws.header or live.header
         later_s = live.header.started_unix_s - header.started_unix_s
@@ -89,10 +94,14 @@ class RunFolder:
                 self._keep_calibration(live, first)
             self.truth, time_s = truth or {}, raw.time_s + later_s
             snapshot = dataclasses.replace(snapshot, time_s=time_s)
-            self.raws.append(dataclasses.replace(raw, time_s=time_s), self.truth)
-            self.channels.append(snapshot, self.truth)
+            self._scribe.append([dataclasses.replace(raw, time_s=time_s), snapshot], self.truth)
             self.last = snapshot, raw
             yield index, snapshot
+
+    def add_result(self, estimate: SnapshotEstimate) -> None:
+        """Store the estimate of the snapshot that was yielded last. All three are then on disk."""
+        self._scribe.wait()
+        self.results.append(estimate, self.truth)
 
     def _keep_calibration(self, live: Live, first: int) -> None:
         """The raw file holds only its first reference round, so later ones stand beside it."""

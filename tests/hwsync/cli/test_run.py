@@ -1,14 +1,17 @@
 import json
 import re
 import signal
+from multiprocessing.connection import wait
 
 import pytest
 
 import hwsync
+from hwsync.recordings import scribe
 from hwsync.recordings.raw_file import RawReader
 from hwsync.recordings.result_file import ResultReader, ResultWriter
-from hwsync.recordings.result_json import ResultJsonStream
+from hwsync.recordings.result_json import ResultJsonStream, estimate_to_json
 from hwsync.recordings.snapshot_file import SnapshotReader, SnapshotWriter
+from tests.recordings.examples import assert_same
 from tests.support.terminal import on_terminal
 
 READERS = {"raw.h5": RawReader, "snapshots.h5": SnapshotReader, "results.h5": ResultReader}
@@ -129,3 +132,17 @@ def test_what_cannot_be_resumed_is_left_as_it_is(hwsync_cli, tmp_path):
     assert recorded("out") == {(1, True)}
     (tmp_path / "out" / "raw.h5").unlink()
     assert "not of one run" in hwsync_cli("run", "lab.toml", "-o", "out", "--resume").stderr
+
+
+def test_a_run_whose_second_process_writes_is_the_same_run(monkeypatch):
+    alone = list(hwsync.run("lab.toml", "alone", snapshots=4))
+    monkeypatch.setattr(scribe, "_ALONE", 1)
+    monkeypatch.setattr(scribe, "wait", lambda pipes, timeout: wait(pipes))
+    for count, estimate in enumerate(hwsync.run("lab.toml", "out", snapshots=4), start=1):
+        monkeypatch.setattr(SnapshotWriter, "append", lambda *_: pytest.fail("written here"))
+        assert estimate_to_json(estimate) == estimate_to_json(alone[count - 1])
+        assert recorded("out") == {(count, False)}
+    assert recorded("out") == {(4, True)}
+    for name, kind in READERS.items():
+        with kind(f"alone/{name}") as expected, kind(f"out/{name}") as found:
+            assert_same(found.verify(3), expected.verify(3))
