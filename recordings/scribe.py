@@ -48,10 +48,10 @@ class Scribe:
         """Add one item to each writer, in their order. They are on disk after `wait`."""
         with deferred_signals():
             self.wait()
-            if self._count == _ALONE:
-                self._start()
             self._count += 1
-            if self._ready or self._hand_over():
+            if self._count == _ALONE + 1:
+                self._start()
+            elif self._ready or self._hand_over():
                 self._busy = True
                 with contextlib.suppress(OSError):  # `wait` finds that it has ended
                     _put((items, truth), self._process.stdin)

@@ -83,11 +83,11 @@ _pulses = _PulseCounter()
 
 def wait_until(condition: Callable[[], bool], timeout_s: float) -> bool:
     deadline = time.monotonic() + timeout_s
-    while not condition():
-        if time.monotonic() > deadline:
-            return False
+    while time.monotonic() < deadline:
+        if condition():
+            return True
         time.sleep(_POLL_S)
-    return True
+    return condition()  # the host may have been held up for all of that time
 
 
 def select_sources(device: Any, options: SoapyOptions, label: str) -> None:

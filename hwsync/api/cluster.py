@@ -112,13 +112,12 @@ class _Task:
 @contextlib.contextmanager
 def _without_dask_log() -> Iterator[None]:
     """Dask's client logs a traceback for each failure that is also raised."""
-    logger = logging.getLogger("distributed.client")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
-    try:
+    with contextlib.ExitStack() as levels:
+        for part in ("client", "batched", "comm", "core"):
+            logger = logging.getLogger(f"distributed.{part}")
+            levels.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
         yield
-    finally:
-        logger.setLevel(level)
 
 
 def _connect(address: str) -> Any:

@@ -24,7 +24,7 @@ def safe_interrupts() -> Iterator[None]:
     """Let the present handlers of Ctrl-C and termination run only where they may safely raise."""
     present = {number: signal.getsignal(number) for number in _ALL}
     hasty = {n: h for n, h in present.items() if callable(h) and not isinstance(h, _Careful)}
-    with _handling({number: _Careful(handler) for number, handler in hasty.items()}):
+    with handling({number: _Careful(handler) for number, handler in hasty.items()}):
         yield
 
 
@@ -32,7 +32,7 @@ def safe_interrupts() -> Iterator[None]:
 def exit_on_termination() -> Iterator[None]:
     """Turn the signals that would end the process on the spot into `SystemExit`."""
     leave = _Careful(lambda number, frame: sys.exit(128 + number))
-    with _handling({each: leave for each in _ENDING if signal.getsignal(each) == signal.SIG_DFL}):
+    with handling({each: leave for each in _ENDING if signal.getsignal(each) == signal.SIG_DFL}):
         yield
 
 
@@ -41,7 +41,7 @@ def deferred_signals() -> Iterator[None]:
     """Hold back Ctrl-C and termination until the block is done."""
     held: list[int] = []
     try:
-        with _handling(dict.fromkeys(_ALL, lambda number, frame: held.append(number))):
+        with handling(dict.fromkeys(_ALL, lambda number, frame: held.append(number))):
             yield
     finally:
         if held:
@@ -49,7 +49,9 @@ def deferred_signals() -> Iterator[None]:
 
 
 @contextmanager
-def _handling(handlers: dict[signal.Signals, Handler]) -> Iterator[None]:
+def handling(handlers: dict[signal.Signals, Handler]) -> Iterator[None]:
+    """Give signals these handlers for a block."""
+
     def restore(number: signal.Signals, earlier: Any) -> None:
         if signal.getsignal(number) is handlers[number]:  # a generator's blocks need not nest
             signal.signal(number, earlier)
@@ -58,7 +60,8 @@ def _handling(handlers: dict[signal.Signals, Handler]) -> Iterator[None]:
         # Python lets only the main thread handle signals, and cannot restore a handler set from C.
         if threading.current_thread() is threading.main_thread():
             for number, handler in handlers.items():
-                if (earlier := signal.getsignal(number)) is not None:
+                # What is ignored, as under nohup, must stay so for new processes too.
+                if (earlier := signal.getsignal(number)) not in (None, signal.SIG_IGN):
                     stack.callback(restore, number, earlier)
                     signal.signal(number, handler)
         yield

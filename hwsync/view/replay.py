@@ -1,12 +1,14 @@
 """A recording as a Source. Each browser keeps its own place in it."""
 
 import asyncio
+import signal
 import time
 import uuid
 from typing import Any, Protocol
 
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.setup import Setup
+from hwsync.model.signals import handling, safe_interrupts
 from hwsync.view.address import listen
 from hwsync.view.board import Board, Moment, Wish
 from hwsync.view.server import serving
@@ -65,13 +67,29 @@ class Replay:
         return len(earlier)
 
 
+class _Stoppable(Replay):
+    """Ctrl-C cuts a frame short, which may be a long estimate, and then reaches the server."""
+
+    def frame(self, position: int, seen: str, wish: Wish) -> dict[str, Any] | None:
+        try:
+            with handling({signal.SIGINT: signal.default_int_handler}), safe_interrupts():
+                return super().frame(position, seen, wish)
+        except KeyboardInterrupt:
+            signal.raise_signal(signal.SIGINT)
+            return None
+
+
 def replay(recording: Recording, address: str | None) -> None:
     """Serve a recording until interrupted."""
 
     async def forever() -> None:
-        async with serving(listener, Replay(recording)):
-            await asyncio.Event().wait()
+        loop, stopped = asyncio.get_running_loop(), asyncio.Event()
+        # Raised within a request, the interrupt would be logged as that request's failure.
+        with handling({signal.SIGINT: lambda *_: loop.call_soon_threadsafe(stopped.set)}):
+            async with serving(listener, _Stoppable(recording)):
+                await stopped.wait()
 
     listener = listen(address)
     with listener.socket:
         asyncio.run(forever())
+    raise KeyboardInterrupt

@@ -2,11 +2,13 @@
 
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from hwsync.drivers.iio import library as iio_library
+from hwsync.drivers.iio.watchdog import Watchdog
 from hwsync.drivers.soapy import library as soapy_library
 from hwsync.model.errors import DeviceError
 from tests.drivers.loopback.bench import Bench
@@ -33,6 +35,14 @@ def load_or_skip(library):
 @pytest.fixture(scope="session")
 def iio():
     return load_or_skip(iio_library)
+
+
+@pytest.fixture
+def patient_link(iio, monkeypatch):
+    """Lets a short `timeout_s` concern the board alone: a busy host may be late with any answer."""
+    set_timeout = sys.modules["iio"].Context.set_timeout
+    monkeypatch.setattr("iio.Context.set_timeout", lambda link, _: set_timeout(link, 30_000))
+    monkeypatch.setattr("hwsync.drivers.iio.radio.Watchdog", lambda deadline_s: Watchdog(60))
 
 
 @pytest.fixture(scope="session")

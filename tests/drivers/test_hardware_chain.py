@@ -159,7 +159,6 @@ def test_a_signal_in_the_middle_of_a_burst_stops_it(make_bench, tmp_path, kind, 
     with subprocess.Popen(
         [*command, "-o", tmp_path / "raw.h5", "--transmit"],
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             assert listening.wait(60)

@@ -195,7 +195,7 @@ def test_a_busy_device_is_waited_for(make_bench):
         assert strongest_cycles(play(air, tone(37, 1))) == 37
 
 
-def test_a_device_that_stays_busy_is_given_up(make_bench):
+def test_a_device_that_stays_busy_is_given_up(make_bench, patient_link):
     bench = make_bench(lab("pluto", "pluto", timeout_s=0.3))
     bench.devices["A1"].faults.plan("OPEN", os_error(errno.EBUSY), times=1000)
     with opened(bench.setup) as air, pytest.raises(StreamError, match="other program"):
@@ -250,7 +250,7 @@ def test_a_short_read_is_retried_and_then_flagged(make_bench):
         assert strongest_cycles(play(air, tone(37, 4))) == 37
 
 
-def test_a_missing_trigger_is_named(make_bench, caplog):
+def test_a_missing_trigger_is_named(make_bench, patient_link, caplog):
     bench = make_bench(lab("ad9081", "ad9081", timeout_s=0.2))
     with opened(bench.setup) as air:
         bench.devices["B2"].on_trigger = lambda: None

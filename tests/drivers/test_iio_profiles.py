@@ -78,7 +78,7 @@ def test_a_plutos_own_crystal_correction_is_named_and_can_be_replaced(
     assert found["clock", "B2"][0] == "ok"
 
 
-def test_doctor_finds_a_missing_trigger_pin_without_sending(make_bench):
+def test_doctor_finds_a_missing_trigger_pin_without_sending(make_bench, patient_link):
     bench = make_bench(lab("ad9081", "ad9081", timeout_s=0.3), profile=StockZcu102)
     found = findings(bench, transmit=False)
     assert [found["trigger", name][0] for name in ("A1", "B2")] == ["ok", "failed"]

@@ -74,12 +74,13 @@ def test_a_device_that_does_not_open_is_named(bench):
 
 
 def test_tuning_waits_for_the_lo_to_lock(make_bench):
-    bench = make_bench(lab("soapy", "soapy", timeout_s=0.3))
+    bench = make_bench(lab("soapy", "soapy"))
     faults = bench.devices["A1"].faults
     faults.plan("readChannelSensor", "false", times=3)
     with opened(bench.setup):
         assert faults.calls["readChannelSensor"] == 8 + 3
-    faults.plan("readChannelSensor", "false", times=1000)
+    bench = make_bench(lab("soapy", "soapy", timeout_s=0.05))
+    bench.devices["A1"].faults.plan("readChannelSensor", "false", times=1000)
     assert "does not lock" in refusal(bench, DeviceError)
 
 

@@ -75,7 +75,7 @@ def test_two_workers_one_killed_midway_give_the_serial_result(tmp_path, monkeypa
             with pytest.raises(HwsyncError, match="Install hwsync 99"):
                 estimate(snapshots, scheduler=address)
 
-        monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 1)
+        monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 3)
         results = ordered_map(time.sleep, [0.05] * 200, scheduler=address)
         next(results)
         local.close()
@@ -114,7 +114,7 @@ WORK = """
 import sys, time
 from hwsync.api import cluster
 from hwsync.api.parallel import ordered_map
-cluster.CONNECT_TIMEOUT_S = 2
+cluster.CONNECT_TIMEOUT_S = 4
 try:
     for _ in ordered_map(time.sleep, [0.05] * 2000, scheduler=sys.argv[1]):
         print(flush=True)

@@ -15,7 +15,7 @@ from numba.core import event
 import hwsync
 from hwsync.api.parallel import on_one_blas_thread
 from hwsync.estimator.tracking.tracker import Tracker
-from hwsync.model.signals import exit_on_termination
+from hwsync.model.signals import deferred_signals, exit_on_termination, handling
 from hwsync.recordings.result_file import ResultReader
 
 c_raise = ctypes.CDLL(None)["raise"]
@@ -103,3 +103,8 @@ def test_a_run_ends_in_good_order_from_within_compiled_code(
     assert (result.exit_code, len(result.stdout.splitlines())) == (status, 1)
     with ResultReader(tmp_path / "results.h5") as reader:
         assert (len(reader), reader.finished) == (1, True)
+
+
+def test_a_signal_that_is_ignored_stays_ignored():
+    with handling({signal.SIGHUP: signal.SIG_IGN}), deferred_signals():
+        assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN

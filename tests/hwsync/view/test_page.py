@@ -100,7 +100,6 @@ def test_a_replay_plays_to_its_end_and_seeks(tmp_path):
         [sys.executable, "-m", "hwsync", "view", tmp_path / "walk", "--listen", "0"],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as server:
         try:
             with browser.opened(server.stderr.readline().split()[-1]) as (page, troubles):

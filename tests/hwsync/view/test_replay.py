@@ -1,10 +1,14 @@
 import contextlib
+import signal
+import socket
 
 import numpy as np
 import pytest
 
 import hwsync
 from hwsync.api.recording import Recording
+from hwsync.api.view import view_recording
+from hwsync.view import address
 from hwsync.view.board import Wish
 from hwsync.view.replay import Replay
 from tests.support.scenes import damage_snapshot, write_snapshots
@@ -63,3 +67,15 @@ def test_snapshots_are_estimated_as_they_are_shown_and_damage_is_a_remark(folder
     replay = replay_of(damage_snapshot(folder / "snapshots.h5", 1, folder / "damaged.h5"))
     assert "snapshot 1 is damaged" in settled(replay, 1)["tables"]
     assert '<span class="ok">' in settled(replay, 2)["tables"]
+
+
+def test_ctrl_c_cuts_a_frame_short_and_ends_the_replay_quietly(folder, monkeypatch, caplog):
+    listener, finished = address.listen("0"), []
+    monkeypatch.setattr("hwsync.view.replay.listen", lambda where: listener)
+    monkeypatch.setattr(Replay, "frame", lambda *_: finished.append(signal.raise_signal(2)))
+    caplog.clear()
+    with socket.create_connection(listener.socket.getsockname()) as browser:
+        browser.sendall(b"GET /frame HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n")
+        with pytest.raises(KeyboardInterrupt):
+            view_recording(folder)
+    assert (finished, caplog.messages) == ([], [])
