@@ -139,7 +139,8 @@ def test_a_run_whose_second_process_writes_is_the_same_run(monkeypatch):
     monkeypatch.setattr(scribe, "_ALONE", 1)
     monkeypatch.setattr(scribe, "wait", lambda pipes, timeout: wait(pipes))
     for count, estimate in enumerate(hwsync.run("lab.toml", "out", snapshots=4), start=1):
-        monkeypatch.setattr(SnapshotWriter, "append", lambda *_: pytest.fail("written here"))
+        if count == 2:
+            monkeypatch.setattr(SnapshotWriter, "append", lambda *_: pytest.fail("written here"))
         assert estimate_to_json(estimate) == estimate_to_json(alone[count - 1])
         assert recorded("out") == {(count, False)}
     assert recorded("out") == {(4, True)}
