@@ -77,7 +77,7 @@ class Error:
 
 def random_agent(rng, box_m=eq.BOX_M):
     """Anywhere in the prior, at any orientation."""
-    angles = Rotation.random(rng=rng).as_euler("ZYX", degrees=True)
+    angles = Rotation.random(None, rng).as_euler("ZYX", degrees=True)
     return eq.Node(rng.uniform(*box_m), angles, rng.uniform(-1, 1) / eq.C)
 
 

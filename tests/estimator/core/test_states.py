@@ -8,7 +8,7 @@ from hwsync.estimator.core.states import States
 @pytest.mark.parametrize("angle_rad", [0.0, 1e-9, 0.3, 3.0, np.pi])
 def test_retract_turns_in_the_local_frame_and_local_undoes_it(angle_rad):
     rng = np.random.default_rng(0)
-    rotations = Rotation.random(20, rng=rng)
+    rotations = Rotation.random(20, rng)
     start = States.of(rng.normal(size=(20, 3)), rotations.as_matrix(), rng.normal(size=20))
     steps = rng.normal(size=(20, 7))
     steps[:, 3:6] *= angle_rad / np.linalg.norm(steps[:, 3:6], axis=1, keepdims=True)
