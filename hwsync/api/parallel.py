@@ -27,7 +27,7 @@ _TASKS_PER_WORKER = 4
 # The BLAS thread limit belongs to the whole process, so the threads of a Dask worker take turns.
 _ONE_TASK_AT_A_TIME = threading.RLock()
 # A worker that ended halfway through sending a result would leave its parent waiting for the rest.
-_BETWEEN_TASKS = threading.Lock()
+_BETWEEN_TASKS = threading.RLock()
 
 
 def generator_for(seed: int, index: int) -> np.random.Generator:
@@ -127,12 +127,12 @@ def _start_worker(threads: int, unwanted: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
     if "numba" not in sys.modules:  # numba refuses a change once it has read the variable
         os.environ.setdefault("NUMBA_NUM_THREADS", str(threads))
-    _BETWEEN_TASKS.acquire()
     threading.Thread(target=_exit_when, args=[unwanted], daemon=True).start()
 
 
 def _abandonable(task: Callable[[Item], Result], item: Item) -> Result:
-    _BETWEEN_TASKS.release()
+    with contextlib.suppress(RuntimeError):  # not held before the first task, or its imports
+        _BETWEEN_TASKS.release()
     try:
         return task(item)
     finally:
