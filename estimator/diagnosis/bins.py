@@ -11,7 +11,8 @@ import numpy as np
 
 from hwsync.estimator.diagnosis.mistake import log_evidence
 from hwsync.estimator.diagnosis.signature import Signature, whole_window_m
-from hwsync.estimator.links.detection import slopes_of, spectrum_peaks
+from hwsync.estimator.links.beamformer import spectrum_peaks
+from hwsync.estimator.links.detection import unfocused
 from hwsync.estimator.links.manifolds import Band, band_of, manifold_of
 from hwsync.estimator.links.multipath import fit_amplitudes
 from hwsync.estimator.links.observations import Observation, best_lag_m
@@ -186,7 +187,7 @@ def _log_evidence_of_paths(
     # What a path's amplitude and delay may be, in units of the spectrum's entries.
     log_volume = math.log(np.pi * _ECHO_POWER * bins * 2 * bins**1.5)
     places = spectrum_peaks(link, link.channel, 1)[0]
-    fit, best = fit_amplitudes(link.channel, None, slopes_of(link), places), -np.inf
+    fit, best = fit_amplitudes(unfocused(link), places), -np.inf
     for paths in range(1, min(_MOST_PATHS, bins // 2 - 1) + 1):
         fit = fit.optimised(12)
         degrees = max(2 * bins - 3 * len(fit) - spent, 1)

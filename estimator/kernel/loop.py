@@ -1,7 +1,6 @@
 """The compiled loop behind `PlaneWaveKernel`, and its compilation."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,25 +9,27 @@ from numba import types
 from numba.extending import register_jitable
 
 from hwsync.estimator.compiling import compiled
-from hwsync.estimator.kernel.lanes import LANES, add_product, load, splat, store, subtract_product
-
-# Taylor series of sin(pi x) / x and cos(pi x) in x^2, highest power first. For |x| <= 1/2 their
-# first missing terms are below float32's rounding.
-_TAYLOR = [(-1) ** (power // 2) * math.pi**power / math.factorial(power) for power in range(13)]
-_SINE, _COSINE = tuple(_TAYLOR[11::-2]), tuple(_TAYLOR[12::-2])
+from hwsync.estimator.lanes import (
+    LANES,
+    add_product,
+    conjugate,
+    imaginary,
+    load,
+    quarter_turned,
+    real,
+    store,
+    turned,
+    zeros_like,
+)
 
 
 @register_jitable(forceinline=True, _nrt=False)
-def _add_term(
-    total_re: Any, total_im: Any, re: Any, im: Any, factors: np.ndarray, row: int, to_sine: int
-) -> tuple[Any, Any]:
+def _add_term(total: Any, term: Any, factors: np.ndarray, row: int, to_sine: int) -> Any:
     """total + factor * term. The factor is real if `to_sine` is 0; else its sine is that far on."""
-    factor = load(factors, row)
-    total_re, total_im = add_product(total_re, factor, re), add_product(total_im, factor, im)
-    if to_sine:
-        sine = load(factors, row + to_sine)
-        total_re, total_im = subtract_product(total_re, sine, im), add_product(total_im, sine, re)
-    return total_re, total_im
+    total = add_product(total, load(factors, row), term)
+    return (
+        add_product(total, load(factors, row + to_sine), quarter_turned(term)) if to_sine else total
+    )
 
 
 def _correlate(
@@ -51,7 +52,7 @@ def _correlate(
     """
     inputs = np.empty((9, LANES), np.float64)
     factors = np.empty((2 * len(slopes), LANES), np.float32)  # each axis: cosines, then sines
-    zero = splat(0.0)
+    zero = zeros_like(factors) * 0j
     outer_row, middle_row, inner_row = 2 * axes[0, 1], 2 * axes[1, 1], 2 * axes[2, 1]
     outer_to_sine, middle_to_sine = axes[0, 3], axes[1, 3]
     count = len(energy)
@@ -74,38 +75,24 @@ def _correlate(
                     turns += by_z * inputs[x + 2, lane]
                     factors[row, lane] = turns - np.rint(turns)
             for row in range(2 * start, 2 * start + angles):
-                part = load(factors, row)
-                square, sine, cosine = add_product(zero, part, part), zero, zero
-                for term in _SINE:
-                    sine = add_product(splat(term), sine, square)
-                for term in _COSINE:
-                    cosine = add_product(splat(term), cosine, square)
-                sine = add_product(zero, sine, part)
-                # Those are of half the angle.
-                store(factors, row, subtract_product(add_product(zero, cosine, cosine), sine, sine))
-                store(
-                    factors,
-                    row + angles,
-                    add_product(add_product(zero, sine, cosine), sine, cosine),
-                )
+                factor = turned(load(factors, row))
+                store(factors, row, real(factor))
+                store(factors, row + angles, imaginary(factor))
 
-        total_re = total_im = zero
+        total = zero
         for outer in range(channel.shape[0]):
-            plane_re = plane_im = zero
+            plane = zero
             for middle in range(channel.shape[1]):
-                re = im = zero
+                line = zero
                 for inner in range(channel.shape[2]):
-                    factor = load(factors, inner_row + inner)
-                    re = add_product(re, factor, splat(channel[outer, middle, inner, 0]))
-                    im = add_product(im, factor, splat(channel[outer, middle, inner, 1]))
-                plane_re, plane_im = _add_term(
-                    plane_re, plane_im, re, im, factors, middle_row + middle, middle_to_sine
-                )
-            total_re, total_im = _add_term(
-                total_re, total_im, plane_re, plane_im, factors, outer_row + outer, outer_to_sine
-            )
+                    entry = complex(
+                        channel[outer, middle, inner, 0], channel[outer, middle, inner, 1]
+                    )
+                    line = add_product(line, load(factors, inner_row + inner), entry)
+                plane = _add_term(plane, line, factors, middle_row + middle, middle_to_sine)
+            total = _add_term(total, plane, factors, outer_row + outer, outer_to_sine)
 
-        store(factors, 0, add_product(add_product(zero, total_re, total_re), total_im, total_im))
+        store(factors, 0, real(total * conjugate(total)))
         for lane in range(LANES):
             if first + lane < count:
                 energy[first + lane] = scale * factors[0, lane]

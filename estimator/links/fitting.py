@@ -16,7 +16,7 @@ from hwsync.estimator.links.detection import (
     with_echoes,
 )
 from hwsync.estimator.links.echoes import Optics
-from hwsync.estimator.links.multipath import fit_amplitudes
+from hwsync.estimator.links.multipath import fit_amplitudes, target_of
 from hwsync.estimator.links.observations import Observation, reweighted
 from hwsync.estimator.links.passband import Passbands, learn_passbands
 from hwsync.estimator.links.peaks import (
@@ -53,7 +53,7 @@ def _first_fit(link: Observation, echoes: bool, weighed: bool = False) -> Fitted
     if not weighed and link.band.spread_rad > _WIDE_BAND * link.band.carrier:
         passband = learn_passbands([(link, fit)], Passbands())
         level = fit_amplitudes(
-            passband.undo(link, fit.channel), link.measured, fit.slopes, fit.parameters
+            fit.target._replace(channel=passband.undo(link, fit.channel)), fit.parameters
         )
         if level.energy < fit.energy / 2:
             link, fit = (
@@ -112,18 +112,16 @@ def with_direct_path(
         echoes, rivals = fitted.fit.parameters, rivals[1:]
     else:
         echoes = source.parameters[:0]
+    target = target_of(channel, link.measured, slopes_of(link), optics)
     if earlier and set(earlier.link.arrays) == set(link.arrays) and earlier.link.band is link.band:
         moved = earlier.fit.parameters[1:] - earlier.fit.parameters[0]
         if earlier.link.rx != link.rx:
             first = link.band.slopes.shape[1]
             moved[:, first:] = np.roll(moved[:, first:], link.arrays[0].rank, axis=1)
         echoes = direct + moved
-    elif source.optics is None and len(echoes):
-        echoes = unaliased(link, channel, optics, echoes)
-    slopes = slopes_of(link)
-    fit = fit_amplitudes(
-        channel, link.measured, slopes, np.concatenate([direct[None], echoes]), 1, optics
-    )
+    elif not source.focused and len(echoes):
+        echoes = unaliased(link, target, target.channel, echoes)
+    fit = fit_amplitudes(target, np.concatenate([direct[None], echoes]), 1)
     faint = fit.entries * abs(fit.amplitudes[0]) ** 2 < tuning.PATH_KEPT_SNR * fit.noise
     if peak is None and len(echoes) and faint:
         return fitted

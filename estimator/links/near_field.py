@@ -8,10 +8,12 @@ import numpy as np
 from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.links.detection import slopes_of, spectrum_peaks
+from hwsync.estimator.links.beamformer import spectrum_peaks
+from hwsync.estimator.links.detection import slopes_of
 from hwsync.estimator.links.manifolds import manifold_of
-from hwsync.estimator.links.multipath import PathFit, Slopes, fit_amplitudes
+from hwsync.estimator.links.multipath import PathFit, fit_amplitudes, target_of
 from hwsync.estimator.links.observations import Observation
+from hwsync.estimator.links.path_model import Slopes
 from hwsync.estimator.links.peaks import CURVATURE, DIRECTIONS, FEATURES, FittedLink, Focused
 from hwsync.estimator.links.wavefront import curvature_m, phasors
 
@@ -84,7 +86,7 @@ def fit_near(
     else:
         rest = np.zeros(0)
     parameters = np.insert(rest, len(rest) if end else timed, np.zeros(array.rank + 1))
-    fit = fit_amplitudes(channel, link.measured, slopes, parameters[None])
+    fit = fit_amplitudes(target_of(channel, link.measured, slopes), parameters[None])
     origin = np.zeros(FEATURES)
     origin[DIRECTIONS[end]], origin[CURVATURE] = direction, 1 / distance_m
     return Focused(fit.optimised(steps, 0.05), origin)
@@ -124,7 +126,7 @@ def _pooled(fits: list[list[Focused]]) -> list[list[Focused]]:
 
 def _snr_nearby(fit: PathFit) -> float:
     """A path's SNR over all entries, given that its array's survey turns the beam a little."""
-    gram, gradient = fit.normal_equations
+    gram, gradient = fit.fisher(), fit.gradient[0]
     prior = np.r_[fit.spreads**2 / (2 * tuning.NEAR_FIELD_SQUINT_RAD**2), 0, 0] * fit.noise
     step = np.linalg.solve(gram + np.diag(prior + 1e-12), gradient)
     return float(fit.entries * abs(fit.amplitudes[0]) ** 2 + step @ gradient) / fit.noise

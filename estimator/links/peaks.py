@@ -224,7 +224,7 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         bounds = np.eye(size) / (2 * np.maximum(snr, 1)[:, None, None] * fit.spreads**2)
         hidden = tuning.HIDDEN_ECHOES / fit.channel[0].size ** 0.75
         lasting += crowding * (tuning.CROWDED_SHARE * covariances + hidden * bounds)
-    if fit.optics is not None:
+    if fit.focused:
         lasting += np.diag(_response_variances(fit, strongest, noise))
 
     rows = measured_rows(link)
@@ -305,7 +305,7 @@ def _local_noise(link: Observation, fit: PathFit, path: int) -> float:
     """The residual's power-delay profile about a path, where that exceeds its mean."""
     bins, spatial = len(fit.channel), fit.channel[0].size
     taps = max(3, -(-16 // spatial))
-    if 2 * taps > bins or (len(fit) == 1 and fit.optics is None and link.near_field_end is None):
+    if 2 * taps > bins or (len(fit) == 1 and not fit.focused and link.near_field_end is None):
         return fit.noise
     step_m, delays_m = math.pi / math.sqrt(3) / link.band.spread_rad, fit.parameters[:, 0]
     places_m = delays_m[path] + step_m * (np.arange(taps) - 0.75)

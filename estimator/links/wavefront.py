@@ -14,9 +14,10 @@ import numpy as np
 
 from hwsync.estimator.compiling import EXACT, FAST, jit
 from hwsync.estimator.core.states import States
-from hwsync.estimator.links.echoes import Optics
-from hwsync.estimator.links.multipath import PathFit, Slopes
+from hwsync.estimator.links.echoes import Optics, entry_slopes
+from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation
+from hwsync.estimator.links.path_model import Slopes
 from hwsync.model.antenna import Patterns
 
 _CLEAR_NATS = 15.0
@@ -104,11 +105,10 @@ class LineOfSight:
                 axes[end, 2] *= math.copysign(1, axes[end, 2] @ self.directions[end])
             axes[1] = axes[1] @ self.rx_from_tx.T
         return Optics(
+            entry_slopes(band, link.arrays, wavefront.wideband),
+            wavefront.wideband,
             phasors(at_carrier, baseband, across_band),
-            baseband / band.carrier * wavefront.wideband,
             axes,
-            link.arrays[0].elements_m,
-            link.arrays[1].elements_m @ self.rx_from_tx.T,
             self.distance_m * self.directions[0],
             band.carrier,
         )

@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hwsync.estimator.core import tuning
-from hwsync.estimator.links.multipath import PathFit, steering
+from hwsync.estimator.links.multipath import PathFit
+from hwsync.estimator.links.path_model import overlaps
 from hwsync.estimator.links.peaks import FittedLink
 from hwsync.estimator.selfcal.variables import OWN_TERMS, RESPONSE_ORDERS, response_basis
 from hwsync.model.array_model import ArrayModel, band_terms
@@ -168,9 +169,7 @@ def _without_lookalikes(fit: PathFit) -> PathFit:
     """
     if len(fit) == 1:
         return fit
-    bins, rx, tx = (
-        np.abs(v[:, 0] @ v[0, 0].conj()) / v.shape[2] for v in steering(fit.slopes, fit.paths)
-    )
+    bins, rx, tx = np.abs(overlaps(fit.slopes, fit.paths)[:, 0])
     kept = bins * np.maximum(rx, tx) < _ALIKE
     kept[0] = True
     return (

@@ -1,0 +1,218 @@
+"""The compiled model of a channel as a sum of specular paths: residual, gradient and Fisher matrix.
+
+    H[f, r, t] = sum_p alpha_p exp(j (F[f].theta_p + R[r].theta_p + T[t].theta_p)) + noise
+
+F, R and T are the phase slopes of the three axes, and theta_p holds a path's delay and direction
+cosines. Each path is a Kronecker product, so the Fisher matrix is the elementwise product of three
+small Gram matrices (Richter, "Estimation of Radio Channel Parameters", 2005: RIMAX).
+
+`paths` have the shape (path, parameter + 2): theta, then the real and imaginary part of alpha.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hwsync.estimator.compiling import EXACT, INNER, jit
+from hwsync.estimator.lanes import (
+    DOUBLE_LANES,
+    add_product,
+    complex_doubles,
+    doubles,
+    imaginary,
+    load,
+    real,
+    store,
+    turned,
+    zeros_like,
+)
+from hwsync.estimator.links.echoes import Optics, subtract_echoes
+
+Slopes = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Target(NamedTuple):
+    """What paths are fitted to.
+
+    Attributes:
+        channel: Shape (frequency, rx element, tx element).
+        measured: Of the same shape, or empty if every entry was. `entries` counts them.
+        slopes: F, R and T, each of shape (entry of that axis, parameter of that axis).
+        spreads: RMS phase (rad) over the channel per unit of each parameter.
+        optics: The shape of all paths but the first. The Fisher matrix stays that of plane waves.
+    """
+
+    channel: np.ndarray
+    measured: np.ndarray
+    entries: int
+    slopes: Slopes
+    spreads: np.ndarray
+    optics: Optics
+
+
+@jit(**EXACT)
+def factors(slopes: Slopes, path: np.ndarray) -> np.ndarray:
+    """One path's unit phasors along the three axes, one axis after another."""
+    out = np.empty(len(slopes[0]) + len(slopes[1]) + len(slopes[2]), np.complex128)
+    place = first = 0
+    for axis in slopes:
+        for entry in range(len(axis)):
+            phase = 0.0
+            for i in range(axis.shape[1]):
+                phase += axis[entry, i] * path[first + i]
+            out[place + entry] = complex(math.cos(phase), math.sin(phase))
+        place, first = place + len(axis), first + axis.shape[1]
+    return out
+
+
+@jit(**EXACT)
+def evaluate(target: Target, paths: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The residual, its energy, and Re(J^H residual) in the shape of `paths`.
+
+    The first path is exact to float64, since it may stand 100 dB above the noise.
+    """
+    channel, measured = target.channel.reshape(-1), target.measured.reshape(-1)
+    (bins, rows, columns), (by_delay, by_rx, by_tx) = target.channel.shape, target.slopes
+    own, amplitude = factors(target.slopes, paths[0]), complex(paths[0, -2], paths[0, -1])
+    timed, pairs = by_delay.shape[1], rows * columns
+    spatial, weights = np.empty(pairs, np.complex128), np.empty((1 + timed, bins), np.complex128)
+    for r in range(rows):
+        for t in range(columns):
+            spatial[r * columns + t] = own[bins + r] * own[bins + rows + t]
+    residual, gradient = np.empty(len(channel), np.complex128), np.zeros(paths.shape)
+    for f in range(bins):
+        factor, start = amplitude * own[f], np.uint64(f * pairs)
+        for pair in range(np.uint64(pairs)):
+            residual[start + pair] = channel[start + pair] - factor * spatial[pair]
+        for i in range(1 + timed):
+            weights[i, f] = own[f].conjugate() * (by_delay[f, 0] if i else 1.0)
+    for entry in range(len(measured)):
+        residual[entry] *= measured[entry]
+    if len(paths) > 1:
+        subtract_echoes(residual, measured, target.optics, paths[1:], gradient[1:])
+
+    sums, plain, by_slope = np.dot(weights, residual.reshape(bins, pairs)), 0j, 0j
+    by_phase = np.zeros(rows + columns)
+    for r in range(rows):
+        for t in range(columns):
+            pair = r * columns + t
+            value = sums[0, pair] * spatial[pair].conjugate()
+            plain += value
+            by_slope += sums[timed, pair] * spatial[pair].conjugate()
+            by_phase[r] += (amplitude.conjugate() * value).imag
+            by_phase[rows + t] += (amplitude.conjugate() * value).imag
+    gradient[0, 0] = (amplitude.conjugate() * by_slope).imag * timed
+    gradient[0, -2], gradient[0, -1] = plain.real, plain.imag
+    for element in range(rows + columns):
+        slopes = by_rx[element] if element < rows else by_tx[element - rows]
+        for i in range(len(slopes)):
+            first = timed + by_rx.shape[1] * (element >= rows)
+            gradient[0, first + i] += by_phase[element] * slopes[i]
+    return residual.reshape(bins, rows, columns), np.vdot(residual, residual).real, gradient
+
+
+@jit(**EXACT)
+def _steering(slopes: Slopes, paths: np.ndarray) -> np.ndarray:
+    """`factors` of all paths as lanes, by group of paths and then by entry."""
+    entries = len(slopes[0]) + len(slopes[1]) + len(slopes[2])
+    groups = -(-len(paths) // DOUBLE_LANES)
+    vectors, by_kind = complex_doubles(groups * entries), doubles(paths.shape[1] * DOUBLE_LANES)
+    for group in range(groups):
+        for lane in range(min(len(paths) - group * DOUBLE_LANES, DOUBLE_LANES)):
+            for i in range(paths.shape[1]):
+                value = paths[group * DOUBLE_LANES + lane, i]
+                by_kind[i * DOUBLE_LANES + lane] = value * (0.5 / math.pi)
+        place, first = group * entries, 0
+        for axis in slopes:
+            for entry in range(len(axis)):
+                turns = zeros_like(by_kind)
+                for i in range(axis.shape[1]):
+                    turns += load(by_kind, (first + i) * DOUBLE_LANES) * axis[entry, i]
+                store(vectors, place + entry, turned(turns))
+            place, first = place + len(axis), first + axis.shape[1]
+    return vectors
+
+
+@jit(**INNER)
+def _moments(
+    slopes: Slopes, vectors: np.ndarray, path: int, group: int, kinds: int, out: np.ndarray
+) -> None:
+    """For each axis and i <= j < `kinds`: sum_e conj(a_e) b_e s_ei s_ej, with s_e0 = 1.
+
+    `a` is one path's factors, and `b` those of a group. The sum goes to row (axis, i, j) of `out`.
+    """
+    entries = len(slopes[0]) + len(slopes[1]) + len(slopes[2])
+    own, lane, place = path // DOUBLE_LANES * entries, path % DOUBLE_LANES, 0
+    products = 3 * kinds * kinds  # the rows from here on are scratch
+    for number in range(3):
+        axis = slopes[number]
+        for e in range(len(axis)):
+            a = complex(vectors[own + place + e, 0, lane], -vectors[own + place + e, 1, lane])
+            store(out, products + e, load(vectors, group * entries + place + e) * a)
+        for j in range(min(axis.shape[1] + 1, kinds)):
+            for i in range(j + 1):
+                moment = zeros_like(out)
+                for e in range(len(axis)):
+                    weight = (axis[e, i - 1] if i else 1.0) * (axis[e, j - 1] if j else 1.0)
+                    moment = add_product(moment, load(out, products + e), weight)
+                store(out, (number * kinds + i) * kinds + j, moment)
+                store(out, (number * kinds + j) * kinds + i, moment)
+        place += len(axis)
+
+
+@jit(**EXACT)
+def overlaps(slopes: Slopes, paths: np.ndarray) -> np.ndarray:
+    """The mean of conj(a) b over each axis, for the factors of all pairs; (3, path, path)."""
+    count, vectors = len(paths), _steering(slopes, paths)
+    out, moments = np.empty((3, count, count), np.complex128), complex_doubles(3 + len(vectors))
+    for a in range(count):
+        for start in range(0, count, DOUBLE_LANES):
+            _moments(slopes, vectors, a, start // DOUBLE_LANES, min(count, 1), moments)
+            for axis in range(3):
+                share = 1 / len(slopes[axis])
+                for lane in range(min(count - start, DOUBLE_LANES)):
+                    parts = moments[axis, 0, lane] * share, moments[axis, 1, lane] * share
+                    out[axis, a, start + lane] = complex(*parts)
+    return out
+
+
+@jit(**EXACT)
+def fill_fisher(target: Target, paths: np.ndarray, matrix: np.ndarray, stride: int) -> None:
+    """The upper triangle of Re(J^H J), at the mean density of the measured entries.
+
+    Unknown i of path p is number i * len(paths) + p. The rows of the flat `matrix` start `stride`
+    apart, and the `DOUBLE_LANES` entries past their ends are overwritten too.
+    """
+    slopes, (count, size) = target.slopes, paths.shape
+    vectors, groups = _steering(slopes, paths), -(-count // DOUBLE_LANES)
+    kinds = 1 + max(slopes[0].shape[1], slopes[1].shape[1], slopes[2].shape[1])
+    moments, amplitudes = complex_doubles(3 * kinds**2 + len(vectors)), complex_doubles(groups)
+    for path in range(count):
+        for part in range(2):
+            amplitudes[path // DOUBLE_LANES, part, path % DOUBLE_LANES] = paths[path, part - 2]
+    # The derivative by each unknown is a coefficient times one vector of each axis.
+    picks, first = np.zeros((size, 3), np.int64), 0
+    for axis in range(3):
+        for i in range(slopes[axis].shape[1]):
+            picks[first + i, axis] = 1 + i
+        first += slopes[axis].shape[1]
+    density = target.entries / target.channel.size
+    for a in range(count):
+        for group in range(groups - 1, -1, -1):  # so that what spills is written again
+            _moments(slopes, vectors, a, group, kinds, moments)
+            theirs = load(amplitudes, group)
+            for i in range(size):
+                own = density * complex(paths[a, -2], -paths[a, -1]) * -1j
+                if i >= size - 2:
+                    own = density * (-1j if i == size - 1 else 1 + 0j)
+                start = (i * count + a) * stride + group * DOUBLE_LANES
+                for j in range(min(i, size - 2), size - 1):
+                    product = load(moments, picks[i, 0] * kinds + picks[j, 0]) * own
+                    product *= load(moments, (kinds + picks[i, 1]) * kinds + picks[j, 1])
+                    product *= load(moments, (2 * kinds + picks[i, 2]) * kinds + picks[j, 2])
+                    if j < size - 2:
+                        store(matrix, start + j * count, 0 - imaginary(product * theirs))
+                    else:
+                        store(matrix, start + j * count, real(product))
+                        store(matrix, start + (j + 1) * count, 0 - imaginary(product))
