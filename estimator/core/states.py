@@ -103,11 +103,10 @@ class States:
 
 def _aligned(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
     """Contiguous copies with the same leading axes."""
-    arrays = [first, second]
-    if first.shape[:-1] != second.shape[:-1]:
-        shape = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
-        arrays = [np.broadcast_to(each, (*shape, each.shape[-1])) for each in arrays]
-    return [np.array(each, dtype=float, order="C") for each in arrays]
+    shape = np.broadcast(first[..., 0], second[..., 0]).shape
+    copies = [np.empty((*shape, each.shape[-1])) for each in (first, second)]
+    copies[0][...], copies[1][...] = first, second
+    return copies
 
 
 @jit(**INNER)

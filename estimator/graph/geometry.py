@@ -262,6 +262,49 @@ def cholesky(matrix: np.ndarray, size: int) -> float:
 
 
 @jit(**INNER)
+def invert_factor(matrix: np.ndarray, size: int) -> None:
+    """The inverse of a lower triangular block, in place."""
+    for row in range(size):
+        matrix[row, row] = 1 / matrix[row, row]
+        for column in range(row):
+            value = 0.0
+            for k in range(column, row):
+                value -= matrix[row, k] * matrix[k, column]
+            matrix[row, column] = value * matrix[row, row]
+
+
+@jit(**INNER)
+def invert(matrix: np.ndarray, out: np.ndarray, work: np.ndarray) -> float:
+    """The inverse of a positive definite matrix. Returns the root of the determinant."""
+    size = len(matrix)
+    for row in range(size):
+        for column in range(row + 1):
+            work[row, column] = matrix[row, column]
+    determinant = cholesky(work, size)
+    invert_factor(work, size)
+    for row in range(size):
+        for column in range(row + 1):
+            value = 0.0
+            for k in range(row, size):
+                value += work[k, row] * work[k, column]
+            out[row, column] = out[column, row] = value
+    return determinant
+
+
+@jit(**FAST)
+def inverse_roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse Cholesky factors of positive definite matrices, and their log determinants."""
+    roots, logs, size = np.zeros(matrices.shape), np.zeros(len(matrices)), matrices.shape[1]
+    for n in range(len(matrices)):
+        for row in range(size):
+            for column in range(row + 1):
+                roots[n, row, column] = matrices[n, row, column]
+        logs[n] = -math.log(cholesky(roots[n], size))
+        invert_factor(roots[n], size)
+    return roots, logs
+
+
+@jit(**INNER)
 def log_add(first: float, second: float) -> float:
     """log(exp(first) + exp(second))."""
     return max(first, second) + math.log1p(math.exp(-abs(first - second)))

@@ -36,13 +36,21 @@ class Inbox(NamedTuple):
 
 
 class Node(NamedTuple):
-    """An aperture's prior, and the width of its kernels. Arrays have shape (7,) but for `given`."""
+    """An aperture's prior, and the width of its kernels.
+
+    Attributes:
+        free, survey_precision, kernel_precision: Shape (7,).
+        size_m: Of the region in which it is sought.
+        bounds, box_m: Its `bounds` and `size_m` in `Priors`.
+    """
 
     free: np.ndarray
     given: np.ndarray
     survey_precision: np.ndarray
     kernel_precision: np.ndarray
     size_m: float
+    bounds: np.ndarray
+    box_m: float
 
 
 @jit(**INNER)
@@ -131,7 +139,8 @@ def _product(
 
 
 @jit(**INNER)
-def _quadratic(information: np.ndarray, step: np.ndarray) -> float:
+def quadratic(information: np.ndarray, step: np.ndarray) -> float:
+    """step^T information step."""
     total = 0.0
     for i in range(7):
         for j in range(7):
@@ -221,27 +230,7 @@ def climb(
                         near += (states[other, i] - x[i]) ** 2 * node.kernel_precision[i]
                     if near < 2:
                         local(states[other], x, offset)
-                        kept[s] = kept[s] and _quadratic(information[other], offset) > 2
+                        kept[s] = kept[s] and quadratic(information[other], offset) > 2
             if not kept[s]:
                 break
     return kept, information, normals, log_messages, log_rest
-
-
-@jit(**FAST)
-def log_mixture(
-    points: np.ndarray, centres: np.ndarray, precisions: np.ndarray, log_heights: np.ndarray
-) -> np.ndarray:
-    """The log of sum_c height_c exp(-d^T precision_c d / 2) at each point, d its step from c."""
-    out, step = np.empty(len(points)), np.zeros(7)
-    top = log_heights.max()
-    for p in range(len(points)):
-        total = 1e-300
-        for c in range(len(centres)):
-            near = 0.0
-            for i in range(3):
-                near += (points[p, i] - centres[c, i]) ** 2 * precisions[c, i, i]
-            if near < 60:
-                local(centres[c], points[p], step)
-                total += math.exp(log_heights[c] - top - _quadratic(precisions[c], step) / 2)
-        out[p] = top + math.log(total)
-    return out

@@ -30,9 +30,10 @@ def precompile() -> None:
     )
     tables = geometry.Tables(*by_factor, reals(3), reals(9), reals(8, 9), reals(), np.inf)
     inbox = messages.Inbox(ints(3), np.zeros(1, np.int64), reals(13), reals(7, 7), reals())
-    node = messages.Node(np.zeros(7, bool), np.zeros(13), np.zeros(7), np.zeros(7), 1.0)
+    node = messages.Node(
+        np.zeros(7, bool), np.zeros(13), np.zeros(7), np.zeros(7), 1.0, reals(4), 1.0
+    )
     messages.climb(tables, inbox, node, reals(13), reals(13), ints(), 1)
-    messages.log_mixture(reals(13), reals(13), reals(7, 7), np.zeros(1))
     geometry.compatibility(tables, 0, reals(13), reals(7, 7), reals(13), reals(7, 7))
     geometry.linearise(tables, reals(0, 13), reals(0, 9), np.inf)
 

@@ -22,17 +22,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hwsync.estimator.core import tuning
-from hwsync.estimator.core.scene import BOUNDED, Scene
+from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
-from hwsync.estimator.graph import proposals
+from hwsync.estimator.graph import importance, proposals
 from hwsync.estimator.graph.factors import Factors
-from hwsync.estimator.graph.messages import Inbox, Node, climb, log_mixture
+from hwsync.estimator.graph.geometry import inverse_roots
+from hwsync.estimator.graph.messages import Inbox, Node, climb
+from hwsync.estimator.graph.priors import priors_of
 from hwsync.estimator.resampling import Weights, systematic_resample
 
-_NO_TETHERS = np.zeros((0, 13))
+_NO_TETHERS, _UNIT = np.zeros((0, 13)), np.eye(DIMENSIONS)[None]
 _PULLS, _STEPS, _KERNEL_STEPS = 4, 8, 3
-_NARROW = 0.8  # a mode is narrow if a kernel times it has this share of the kernel's variance
-_UNBOUND = np.r_[np.full(6, 0.9), 0.0]  # of a kernel's precision, which a narrow mode does not need
 _PER_NARROW_MODE = 3  # particles; their weights hardly differ
 
 
@@ -134,58 +134,36 @@ class Propagation:
         senders, inbox = self._inbox(aperture)
         seeds, information, log_masses, narrow = self._maxima(aperture, node, inbox, detail)
 
-        # The proposal: each maximum's Gaussian, widened by a kernel.
-        shares = np.exp((log_masses - log_masses.max()) / 2) * ~narrow
         counts = np.where(narrow, _PER_NARROW_MODE, 1)
-        if shares.any():
+        if not narrow.all():
+            shares = np.exp((log_masses - log_masses[0]) / 2) * ~narrow
             total = tuning.PARTICLES * detail**5 * min(1.0, 3 * shares.max())
             counts = counts + np.rint(total * shares / shares.sum()).astype(int)
-        source = np.repeat(np.arange(len(counts)), counts)
-        unbound = np.diag(node.kernel_precision * node.free * _UNBOUND)
-        covariances = np.linalg.inv(information - narrow[:, None, None] * unbound)
-        spreads = covariances + np.diag(1 / node.kernel_precision)
-        roots = np.linalg.cholesky(spreads)
-        noise = rng.standard_normal((len(source), DIMENSIONS, 1)) * node.free[:, None]
-        particles = seeds[source].retract((roots[source] @ noise)[..., 0])
-        log_heights = np.log(counts / roots.diagonal(0, 1, 2).prod(axis=1))
-        # A particle is followed only within its own maximum's basin, so narrow modes stand alone.
-        log_proposal = log_heights[source] - np.vecdot(noise[..., 0], noise[..., 0]) / 2
-        if (broad := ~narrow[source]).any():
-            log_proposal[broad] = log_mixture(
-                particles.values[broad],
-                seeds.values[~narrow],
-                np.linalg.inv(spreads[~narrow]),
-                log_heights[~narrow],
-            )
-
+        source = np.arange(len(counts)).repeat(counts)
+        noise = rng.standard_normal((len(source), DIMENSIONS))
+        particles, log_proposal, covariances = importance.draw(
+            node, seeds.values, information, narrow, counts, noise
+        )
         states, pulls = seeds[source], np.zeros(len(source), np.int64)
         _, parts, normals, log_messages, log_rest = climb(
-            self.factors.tables, inbox, node, states.values, particles.values, pulls, _KERNEL_STEPS
+            self.factors.tables, inbox, node, states.values, particles, pulls, _KERNEL_STEPS
         )
-        log_bounds = self._log_bounds(aperture, seeds, covariances)[source]
-        if broad.any():
-            log_bounds[broad] = self._log_bounds(
-                aperture, states[broad], covariances[source[broad]] * (1 / 16 if bounded else 16)
-            )
-        log_weights = log_messages.sum(axis=1) + log_rest + log_bounds - log_proposal
-        log_weights += np.log(node.kernel_precision).sum() / 2
-
-        # One kernel stands for each narrow mode, with the weight of all its particles.
-        first = counts.cumsum() - counts
-        log_weights[first[narrow]] = np.logaddexp.reduceat(log_weights, first)[narrow]
-        states.values[first[narrow]] = seeds.values[narrow]
-        parts[first[narrow]] -= unbound
-        broad[first[narrow]] = True
-        kept = np.flatnonzero(broad & (log_weights > log_weights.max() - tuning.KEPT_GAP))
-        kept = kept[np.argsort(-log_weights[kept])]
+        log_weights = log_messages.sum(axis=1) + log_rest - log_proposal
+        edge = 1 / 16 if bounded else 16.0
+        log_bounds = importance.merge(
+            node, seeds.values, covariances, narrow, source, edge, states.values, parts, log_weights
+        )
+        kept = _heaviest(log_weights)
+        parts, log_weights = parts[kept], log_weights[kept]
+        roots = inverse_roots(parts)[0] * node.free
         return Belief(
             states[kept],
-            np.linalg.inv(parts[kept]) * np.outer(node.free, node.free),
-            log_weights[kept] - np.logaddexp.reduce(log_weights[kept]),
+            roots.swapaxes(1, 2) @ roots,
+            log_weights - np.logaddexp.reduce(log_weights),
             narrow[source[kept]],
             log_bounds[kept],
             senders,
-            parts[kept],
+            parts,
             normals[kept],
             log_messages[kept],
         )
@@ -212,15 +190,9 @@ class Propagation:
             kept, information, _, log_messages, log_rest = climb(
                 tables, inbox, node, values, _NO_TETHERS, pulls, _STEPS
             )
-            seeds, information = States(values[kept]), information[kept]
-            covariances = np.linalg.inv(information)
-            log_masses = (log_messages.sum(axis=1) + log_rest)[kept]
-            log_masses += self._log_bounds(aperture, seeds, covariances)
-            order = np.argsort(-log_masses)
-            order = order[log_masses[order] > log_masses.max() - tuning.KEPT_GAP]
-            spread = np.sqrt(node.kernel_precision[:CLOCK]) * node.free[:CLOCK]
-            relative = covariances[:, :CLOCK, :CLOCK] * np.outer(spread, spread)
-            narrow = np.linalg.eigvalsh(relative)[:, -1] < _NARROW
+            log_masses = log_messages.sum(axis=1) + log_rest
+            narrow = importance.weigh_maxima(node, values, kept, information, log_masses)
+            seeds, order = States(values), _heaviest(log_masses)
             if second or not self.scene.free[aperture, 3:].any():
                 break
             # Mirror images and clock wraps share a position, so try the best ones again.
@@ -232,7 +204,7 @@ class Propagation:
             states = proposals.from_prior(self.scene, aperture, count, rng)
             states, placed = states.taking("position", places), np.ones(count, dtype=bool)
         # Of those far behind, a few are enough to recover from a neighbour's mistake.
-        order = order[(np.arange(len(order)) < 8) | (log_masses[order] > log_masses.max() - 12)]
+        order = order[: max(8, np.count_nonzero(log_masses > log_masses[order[0]] - 12))]
         return seeds[order], information[order], log_masses[order], narrow[order]
 
     def _wraps(self, aperture: int, state: States) -> np.ndarray:
@@ -241,10 +213,12 @@ class Propagation:
         wrap_m = min(
             (self.factors.layout.coarse[each[0][0], 2] for each in between), default=np.inf
         )
-        clocks_m = state.clock_m + wrap_m * np.array([-2, -1, 1, 2])
         low, high = (bound[aperture, 3] for bound in self.scene.search_bounds)
-        clocks_m = clocks_m[(clocks_m > low) & (clocks_m < high)]
-        return state.retract(np.outer(clocks_m - state.clock_m, np.eye(DIMENSIONS)[CLOCK])).values
+        shifted = (float(state.clock_m) + wrap_m * wraps for wraps in (-2, -1, 1, 2))
+        clocks_m = [clock_m for clock_m in shifted if low < clock_m < high]
+        states = States(state.values[None].repeat(len(clocks_m), axis=0))
+        states.clock_m[:] = clocks_m
+        return states.values
 
     def _explains(self, aperture: int, belief: Belief) -> bool:
         """Whether every message in the belief supports its best kernel."""
@@ -311,7 +285,7 @@ class Propagation:
         ]
         return senders, Inbox(
             np.array(rows, np.int64).reshape(-1, 3),
-            np.cumsum([0, *(len(each.log_weights) for each in cavities)]),
+            np.array([0, *(len(each.log_weights) for each in cavities)]).cumsum(),
             np.concatenate([each.states.values for each in cavities]),
             np.concatenate([each.covariances for each in cavities]),
             np.concatenate([each.log_weights for each in cavities]),
@@ -332,16 +306,13 @@ class Propagation:
             log_weights = belief.log_weights - log_messages
             if key >= 0:
                 slot, free = belief.senders.index(receiver), self.scene.free[sender]
-                own, gradient = belief.normals[:, slot, :, :7], belief.normals[:, slot, :, 7]
-                covariances = np.linalg.inv(belief.information - own)
-                steps = -(covariances @ gradient[..., None])[..., 0]
+                own = belief.normals[:, slot].copy()
+                values, covariances, changes = importance.without(
+                    free, states.values, belief.information, own
+                )
+                states, log_weights = States(values), log_weights + changes
                 log_messages = log_messages - belief.log_messages[:, slot]
-                log_weights += np.linalg.slogdet(belief.information @ covariances)[1] / 2
-                log_weights -= np.vecdot(steps, gradient) / 2
-                states, covariances = states.retract(steps), covariances * np.outer(free, free)
-            log_weights = log_weights + log_messages * np.where(
-                belief.narrow.all(), self._tempering, 1
-            )
+            log_weights += log_messages * (self._tempering if belief.narrow.all() else 1)
             log_weights -= np.logaddexp.reduce(log_weights)
             kept = log_weights > -tuning.KEPT_GAP / 2
             cavities[key] = Kernels(states[kept], covariances[kept], log_weights[kept])
@@ -350,11 +321,10 @@ class Propagation:
     def _surveyed(self, aperture: int) -> Belief:
         """An anchor's prior as one kernel. What is not surveyed is too wide to say anything."""
         scene = self.scene
-        variances = scene.prior_variance[aperture] * np.where(scene.surveyed[aperture], 1, 4)
-        clock_m = sum(bound[aperture, 3] for bound in scene.search_bounds) / 2
-        given = scene.given[aperture]
-        state = States.of(given.position_m, given.world_from_array, clock_m)[None]
-        return Belief(state, np.diag(variances)[None], np.zeros(1), np.ones(1, bool), np.zeros(1))
+        variances = scene.prior_variance[aperture] * (4 - 3 * scene.surveyed[aperture])
+        state = States(scene.given.values[[aperture]])
+        state.clock_m[:] = sum(bound[aperture, 3] for bound in scene.search_bounds) / 2
+        return Belief(state, variances * _UNIT, np.zeros(1), np.ones(1, bool), np.zeros(1))
 
     def _node(self, aperture: int, detail: float) -> Node:
         scene = self.scene
@@ -371,21 +341,15 @@ class Propagation:
             np.where(survey_std > 0, 1 / (survey_std**2 + 1e-300), 0.0),
             np.where(free, widths**-2, 1.0),
             float(min(scene.size_m[aperture], 2 * self.factors.layout.reach)),
+            priors_of(scene).bounds[aperture],
+            float(scene.size_m[aperture]),
         )
 
-    def _log_bounds(self, aperture: int, states: States, covariances: np.ndarray) -> np.ndarray:
-        return log_bounds(self.scene, states, covariances.diagonal(0, 1, 2), aperture)
 
-
-def log_bounds(
-    scene: Scene, states: States, variances: np.ndarray, apertures: np.ndarray | int
-) -> np.ndarray:
-    """About the log of a Gaussian's mass within the prior's bounds, which may be wrong."""
-    squares = scene.outside_m(states, apertures) ** 2
-    cost = np.minimum((squares / (variances[..., BOUNDED] + 1e-4)).sum(-1) / 2, tuning.OUTSIDE_COST)
-    # The mirror images of a room fit as well as the truth, and only the bounds rule them out.
-    far = np.sqrt(squares.sum(axis=-1)) / scene.size_m[apertures] * cost / tuning.OUTSIDE_COST
-    return -cost - np.minimum(tuning.FAR_OUTSIDE_COST * far, tuning.FAR_OUTSIDE_COST / 3)
+def _heaviest(log_weights: np.ndarray) -> np.ndarray:
+    """The numbers of those that are worth carrying, the heaviest first."""
+    order = (-log_weights).argsort()
+    return order[: np.count_nonzero(log_weights > log_weights[order[0]] - tuning.KEPT_GAP)]
 
 
 def _reduced(belief: Belief, rng: np.random.Generator) -> Belief:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hwsync.estimator.compiling import FAST, INNER, jit
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.core.states import DIMENSIONS, ROTATION, States
+from hwsync.estimator.core.states import DIMENSIONS, ROTATION, States, retract
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import Tables
 from hwsync.estimator.graph.messages import Inbox, Node
@@ -23,16 +23,24 @@ _KEPT_BEHIND = 0.15  # of the draws that put a peer behind a "front" array
 def from_prior(scene: Scene, aperture: int, count: int, rng: np.random.Generator) -> States:
     """Draws from an aperture's prior. Rotations cover SO(3), though not evenly."""
     low, high = (bound[aperture] for bound in scene.search_bounds)
-    values = low + (high - low) * rng.random((count, 4))
-    given = scene.given[aperture]
-    drawn = np.empty((count, len(given.values)))
-    drawn[:] = given.values
-    drawn[:, :3], drawn[:, -1] = values[:, :3], values[:, 3]
-    turns = np.zeros((count, DIMENSIONS))
-    turns[:, ROTATION] = (
-        rng.uniform(-np.pi, np.pi, (count, 3)) * ~scene.surveyed[aperture, ROTATION]
-    )
-    return States(drawn).retract(turns)
+    turnable, draws = ~scene.surveyed[aperture, ROTATION], rng.random((count, DIMENSIONS))
+    return States(_within(scene.given.values[aperture], low, high, turnable, draws))
+
+
+@jit(**FAST)
+def _within(
+    given: np.ndarray, low: np.ndarray, high: np.ndarray, turnable: np.ndarray, draws: np.ndarray
+) -> np.ndarray:
+    states, turn = np.zeros((len(draws), len(given))), np.zeros(DIMENSIONS)
+    for s in range(len(draws)):
+        for i in range(len(given)):
+            states[s, i] = given[i]
+        for i in range(4):
+            states[s, i if i < 3 else 12] = low[i] + (high[i] - low[i]) * draws[s, i]
+        for i in range(3):
+            turn[3 + i] = math.pi * (2 * draws[s, 4 + i] - 1) * turnable[i]
+        retract(states[s], turn)
+    return states
 
 
 def from_peaks(

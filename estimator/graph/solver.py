@@ -12,17 +12,17 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
-from hwsync.estimator.core.scene import BOUNDED, Scene
+from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
 from hwsync.estimator.graph.geometry import RESIDUAL, Tables, linearise
-from hwsync.estimator.graph.propagation import log_bounds
+from hwsync.estimator.graph.priors import log_within_all, priors_of, pulls
 from hwsync.estimator.graph.sparse import BandCholesky, Cholesky, DenseCholesky
-from hwsync.estimator.links.peaks import FEATURES
+from hwsync.estimator.links.peaks import FEATURES, MOST_ROWS
 
 _MOST_DENSE = 320  # unknowns
 _STEPS, _SETTLED = 10, 0.1  # the latter in chi-squared
-_WALL_SHARE = 0.1  # of the prior's width: how far a vague estimate may stray past a bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,8 @@ class Nuisance:
     @classmethod
     def joined(cls, factors: int, parts: "list[Nuisance]") -> "Nuisance":
         """All variables of `parts`, in their order."""
+        if len(parts := [part for part in parts if part.count]) == 1:
+            return parts[0]
         blocks, columns, count = (
             [np.zeros((factors, FEATURES, 0))],
             [np.zeros((factors, 0), int)],
@@ -58,9 +60,11 @@ class Nuisance:
 
     def select(self, factors: np.ndarray) -> "Nuisance":
         """Of some factors, without the variables that they lack."""
-        used, columns = np.unique(np.r_[-1, self.columns[factors].ravel()], return_inverse=True)
-        blocks = self.blocks[factors]
-        return Nuisance(blocks, columns[1:].reshape(blocks.shape[::2]) - 1, len(used) - 1)
+        columns, used = self.columns[factors], np.zeros(self.count + 1, bool)
+        used[columns] = True
+        numbers, used[-1] = used.cumsum() - 1, False
+        numbers[-1] = -1
+        return Nuisance(self.blocks[factors], numbers[columns], np.count_nonzero(used))
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -156,42 +160,9 @@ class Problem:
         """Each mode's Hessian, with the factors weighted as given."""
         return self._normal_equations(states, values, at, weights, damped=False)[0]
 
-    def jacobian(self, at: Linearisation) -> np.ndarray:
-        """Whitened and dense, shape (mode, factor, 8, unknown)."""
-        by_pose = at.whitened[..., :RESIDUAL] @ self._scatter
-        if not self.nuisance.count:
-            return by_pose
-        return np.concatenate(
-            [by_pose, self.tables.whiten[at.peaks] @ self.nuisance.matrix], axis=3
-        )
-
     def prior(self, states: States) -> tuple[np.ndarray, np.ndarray]:
-        """The step to where the priors pull, and their precisions; (mode, aperture, 7) each.
-
-        A survey pulls to its value, and so does a box on an axis where it is thin. Any other bound
-        pulls only from outside.
-        """
-        scene, (low, high, target, pulls, precision) = self.scene, self._prior
-        offsets = states.local(target) * pulls
-        values = np.concatenate([states.position_m, states.clock_m[..., None]], axis=-1)
-        inward = np.clip(values, scene.low, scene.high) - values
-        precisions = np.broadcast_to(precision, offsets.shape)
-        if inward.any():
-            precisions, outside = precisions.copy(), (inward != 0) & ~pulls[:, BOUNDED]
-            wall = (_WALL_SHARE * (high - low) + 1e-9) ** -2
-            offsets[..., BOUNDED] += inward * outside
-            precisions[..., BOUNDED] = np.where(outside, wall, precisions[..., BOUNDED])
-        return offsets, precisions
-
-    @cached_property
-    def _prior(self) -> tuple[np.ndarray, np.ndarray, States, np.ndarray, np.ndarray]:
-        scene = self.scene
-        low, high = scene.search_bounds
-        middle, pulls = (low + high) / 2, scene.survey_std > 0
-        thin = (scene.high - scene.low)[:, :3] < tuning.OPEN_SHARE * scene.size_m[:, None]
-        pulls[:, POSITION] |= thin
-        target = States.of(middle[:, :3], scene.given.world_from_array, middle[:, 3])
-        return low, high, target, pulls, 1 / np.where(scene.free, scene.prior_variance, 1.0)
+        """The step to where the priors pull, and their precisions; (mode, aperture, 7) each."""
+        return pulls(priors_of(self.scene), np.ascontiguousarray(states.values))
 
     @cached_property
     def _damping(self) -> np.ndarray:
@@ -200,10 +171,6 @@ class Problem:
         lengths[:, POSITION] = tuning.OPEN_SHARE * self.scene.size_m[:, None]
         lengths[:, ROTATION], lengths[:, CLOCK] = tuning.OPEN_ROTATION_RAD, np.inf
         return lengths[self.free] ** -2
-
-    @cached_property
-    def _scatter(self) -> np.ndarray:
-        return (self.factor_columns[:, :, None] == np.arange(self.poses)).astype(float)
 
     def _normal_equations(
         self,
@@ -214,16 +181,25 @@ class Problem:
         damped: bool,
     ) -> tuple[list[Cholesky], np.ndarray]:
         offsets, precisions = (each[:, self.free] for each in self.prior(states))
-        gradients = np.concatenate([offsets * precisions, -values], axis=1)
-        diagonals = np.concatenate([precisions + damped * self._damping, np.ones(values.shape)], 1)
+        gradients, diagonals = np.ones((2, len(states), self.size))
+        gradients[:, : self.poses], gradients[:, self.poses :] = offsets * precisions, -values
+        diagonals[:, : self.poses] = precisions + self._damping if damped else precisions
+        if self.size <= _MOST_DENSE:
+            matrices = _dense_normals(
+                at.whitened,
+                at.peaks,
+                weights,
+                self.tables.whiten,
+                self.factor_columns,
+                np.ascontiguousarray(self.nuisance.blocks),
+                np.ascontiguousarray(self.nuisance.columns),
+                self.poses,
+                diagonals,
+                gradients,
+            )
+            return [DenseCholesky(matrix) for matrix in matrices], gradients
         roots = np.sqrt(weights)[:, :, None]
         residuals = (at.whitened[..., RESIDUAL] * roots).reshape(len(states), -1)
-        if self.size <= _MOST_DENSE:
-            rows = (self.jacobian(at) * roots[..., None]).reshape(*residuals.shape, self.size)
-            matrices = rows.swapaxes(1, 2) @ rows
-            matrices.reshape(len(states), -1)[:, :: self.size + 1] += diagonals
-            gradients += (residuals[:, None] @ rows)[:, 0]
-            return [DenseCholesky(matrix) for matrix in matrices], gradients
         normals: list[Cholesky] = []
         for mode in range(len(states)):
             by_nuisance = self.tables.whiten[at.peaks[mode]] @ self.nuisance.blocks
@@ -250,6 +226,52 @@ class Problem:
         owners = np.r_[np.nonzero(self.free)[0], len(self.free) + np.arange(self.nuisance.count)]
         own = sparse.csr_array((np.ones(self.size), (owners, np.arange(self.size))))
         return (rows.T @ rows + own.T @ own).tocsr()
+
+
+@jit(**FAST)
+def _dense_normals(
+    whitened: np.ndarray,
+    peaks: np.ndarray,
+    weights: np.ndarray,
+    whiten: np.ndarray,
+    pose_columns: np.ndarray,
+    blocks: np.ndarray,
+    columns: np.ndarray,
+    poses: int,
+    diagonals: np.ndarray,
+    gradients: np.ndarray,
+) -> np.ndarray:
+    """The lower triangle of each mode's J^T W J + `diagonals`. J^T W r is added to `gradients`."""
+    (modes, size), slots = diagonals.shape, RESIDUAL + columns.shape[1]
+    matrices = np.zeros((modes, size, size))
+    own, places = np.zeros((slots, MOST_ROWS)), np.zeros(slots, np.int64)
+    for mode in range(modes):
+        for i in range(size):
+            matrices[mode, i, i] = diagonals[mode, i]
+        for factor in range(len(columns)):
+            weight, rows, count = weights[mode, factor], whiten[peaks[mode, factor]], 0
+            for slot in range(slots):
+                extra = slot - RESIDUAL
+                place = pose_columns[factor, slot] if extra < 0 else columns[factor, extra]
+                if place < 0:
+                    continue
+                places[count], gradient, felt = place + poses * (extra >= 0), 0.0, False
+                for row in range(MOST_ROWS):
+                    value = whitened[mode, factor, row, slot] if extra < 0 else 0.0
+                    for i in range(0 if extra < 0 else FEATURES):
+                        value += rows[row, i] * blocks[factor, i, extra]
+                    own[count, row], felt = value, felt or value != 0
+                    gradient += value * whitened[mode, factor, row, RESIDUAL]
+                gradients[mode, places[count]] += weight * gradient
+                count += felt
+            for a in range(count):
+                for b in range(a + 1):
+                    value = 0.0
+                    for row in range(MOST_ROWS):
+                        value += own[a, row] * own[b, row]
+                    i, j = max(places[a], places[b]), min(places[a], places[b])
+                    matrices[mode, i, j] += weight * value * (1 + (i == j and a != b))
+    return matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -297,23 +319,28 @@ class Solution:
 
     def covariances(self, mode: int = 0) -> np.ndarray:
         """Of each aperture, shape (aperture, 7, 7)."""
-        return self.normals[mode].blocks(self.problem.columns)
+        known = self.__dict__.setdefault("_covariances", {})
+        if mode not in known:
+            known[mode] = self.normals[mode].blocks(self.problem.columns)
+        return known[mode]
 
     @cached_property
     def log_masses(self) -> np.ndarray:
         """Each mode's log probability, up to a constant."""
         problem, scene = self.problem, self.problem.scene
         offsets, precisions = problem.prior(self.states)
-        variances = np.array([self.covariances(m).diagonal(0, 1, 2) for m in range(len(self))])
-        bounds = log_bounds(scene, self.states, variances, np.arange(len(scene.names)))
-        ramps = np.clip(-self.at.features[..., [2, 5]] / tuning.BEHIND_RAMP, 0, 1)
-        costs = ramps * problem.tables.front * self.shares[..., None]
-        behind = np.array(
-            [np.bincount(problem.tables.ends.ravel(), each.ravel(), 1) for each in costs]
-        )
+        covariances = np.array([self.covariances(mode) for mode in range(len(self))])
+        states = np.ascontiguousarray(self.states.values)
+        bounds = log_within_all(priors_of(scene), states, covariances)
+        spared = 0.0
+        if problem.tables.front.any():
+            ramps = (-self.at.features[..., 2:6:3] / tuning.BEHIND_RAMP).clip(0, 1)
+            costs = (ramps * problem.tables.front * self.shares[..., None]).reshape(len(self), -1)
+            behind = np.array([np.bincount(problem.tables.ends.ravel(), each) for each in costs])
+            spared = np.maximum(behind - tuning.FACING_AWAY_COST, 0).sum(axis=1)
         return (
             np.logaddexp(self.at.log_values, problem.tables.log_floor).sum(axis=1)
-            + np.maximum(behind - tuning.FACING_AWAY_COST, 0).sum(axis=1)
+            + spared
             + bounds @ problem.free.any(axis=1)
             - (offsets**2 * precisions * (problem.free & scene.surveyed)).sum(axis=(1, 2)) / 2
             - np.vecdot(self.values, self.values) / 2

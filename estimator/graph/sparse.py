@@ -18,11 +18,15 @@ _SMALLEST_BLOCK = 64
 
 
 class DenseCholesky:
-    """Of a small matrix."""
+    """Of a small matrix, of which the lower triangle is read."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         self._factor = _cholesky(matrix)
-        self.log_determinant = 2 * float(np.log(self._factor.diagonal()).sum())
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """Of the matrix."""
+        return 2 * float(np.log(self._factor.diagonal()).sum())
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The inverse times `values`."""
