@@ -8,6 +8,7 @@
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,15 +26,11 @@ from hwsync.estimator.graph.propagation import Propagation
 from hwsync.estimator.graph.scales import Residuals
 from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
 from hwsync.estimator.links import fitting
+from hwsync.estimator.links.curvature import CrossTerm, likeliest_wavefront
 from hwsync.estimator.links.observations import Observation, observe, paired
 from hwsync.estimator.links.passband import Passbands, learn_passbands
 from hwsync.estimator.links.peaks import FittedLink
-from hwsync.estimator.links.wavefront import (
-    CrossTerm,
-    LineOfSight,
-    Wavefront,
-    likeliest_wavefront,
-)
+from hwsync.estimator.links.wavefront import LineOfSight, Wavefront
 from hwsync.estimator.stored import StoredModel
 from hwsync.model.snapshot import Snapshot
 
@@ -73,7 +70,7 @@ class Posterior:
     model: StoredModel
     search: Propagation | None = None
 
-    @property
+    @cached_property
     def states(self) -> States:
         """The best mode's, shape (aperture,)."""
         return self.solution.states[0]
@@ -99,7 +96,7 @@ class Posterior:
         )
         return solution.covariances() - normal.blocks(problem.columns)
 
-    @property
+    @cached_property
     def used(self) -> np.ndarray:
         """Whether each link's direct path is there."""
         return self.solution.used[0, : len(self.factors.links)]

@@ -1,14 +1,13 @@
 """What each link measured, and how it agrees with the estimate."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.states import States
-from hwsync.estimator.graph.geometry import RESIDUAL
+from hwsync.estimator.graph.geometry import RESIDUAL, cholesky
 from hwsync.estimator.graph.sparse import Covariance
 from hwsync.estimator.links.manifolds import ArrayManifold
 from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, LAG
@@ -18,6 +17,7 @@ from hwsync.model.results import LinkFit, LinkState
 from hwsync.model.snapshot import Snapshot
 
 _WIDEST_RANGE_SHARE = 0.2  # of the scene: a range with a larger spread is not reported
+_AHEAD = np.array([1.0, 1e-3, 1e-6])
 
 
 def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
@@ -30,12 +30,19 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
     distances_m, variances = ranges_m(ends, posterior.states, columns, verdict.normal)
     agreeing = {frozenset(pair) for pair in ends[posterior.used].tolist()}
     # The covariance of the measured features, with the errors that links share.
-    to_features = (factors.rows * (np.arange(factors.rows.shape[2]) != LAG)).swapaxes(1, 2)
-    shared = solution.problem.nuisance.covariances()
+    nuisance = solution.problem.nuisance
+    rows = (factors.rows * (np.arange(factors.rows.shape[2]) != LAG))[factors.factor_of]
+    spreads = rows.swapaxes(1, 2) @ factors.covariances @ rows
+    spreads += nuisance.covariances()[factors.factor_of]
+    # Of several aliases, the one that the geometry takes.
+    nearest = solution.at.features + solution.at.jacobians[..., RESIDUAL]
+    nearest = (nearest + nuisance.bias(solution.values))[0]
+    widest_m = _WIDEST_RANGE_SHARE * scene.size_m[ends].max(axis=1)
+    silent = verdict.silent[ends].any(axis=1)
 
     for number, fitted in enumerate(factors.links):
         link, peaks, first = fitted.link, fitted.peaks, factors.layout.peaks[number, 0]
-        used = posterior.used[number] and not verdict.silent[list(link.ends)].any()
+        used = posterior.used[number] and not silent[number]
         used &= factors.log_ratios[solution.at.peaks[0, number]] > tuning.SURE_OF_SIGNAL
         state: LinkState = "used" if used else "no_signal"
         if verdict.signal[number] and not used:
@@ -44,29 +51,14 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
         fit, path = peaks.sources[peak]
         power = abs(fit.amplitudes[path]) ** 2
         total = np.vdot(fit.channel, fit.channel).real / fit.entries
-        ranged = variances[number] < (_WIDEST_RANGE_SHARE * scene.size_m[ends[number]].max()) ** 2
-        common = LinkFit(
-            "",
-            "",
-            state,
-            paths=len(fitted.fit) if used or verdict.signal[number] else 0,
-            range_m=float(distances_m[number]) if ranged else None,
-            range_std_m=math.sqrt(variances[number]) if ranged else None,
-        )
-        mean = peaks.means[peak].copy()
-        spread = to_features[number] @ factors.covariances[first + peak] @ to_features[number].T
-        spread += shared[number]
+        ranged = variances[number] < widest_m[number] ** 2
+        mean, spread = peaks.means[peak].tolist(), spreads[first + peak]
         expected = solution.at.features[0, number]
-        if used:  # of several aliases, the one that the geometry takes
-            nearest = expected + solution.at.jacobians[0, number, :, RESIDUAL]
-            nearest += (
-                solution.problem.nuisance.bias(solution.values)[0, number]
-                if shared[number].any()
-                else 0
-            )
-            mean[2:8] = nearest[2:8]
+        directions = nearest[number] if used else peaks.means[peak]
         angles = [
-            _angles_deg(array, mean[part], spread[part, part], expected[part] if used else None)
+            _angles_deg(
+                array, directions[part], spread[part, part], expected[part] if used else None
+            )
             if used or verdict.signal[number]
             else (None, None)
             for array, part in zip(link.arrays, DIRECTIONS, strict=True)
@@ -82,13 +74,16 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
             timed = link.has_delay and (used or verdict.signal[number])
             if timed and link.wrap_m < np.inf:  # the wrap that the geometry takes, or the first
                 near_m = expected[DELAY] - back * expected[LAG] if used else link.wrap_m / 2
-                delay_m = near_m + link.band.folded(delay_m - near_m)
+                delay_m = near_m + math.remainder(delay_m - near_m, link.band.wrap_m)
             clocks = fitted.reciprocity.lag_variance / 4 if fitted.reciprocity else 0.0
             rx, tx = (scene.names[end] for end in link.ends[:: 1 - 2 * back])
-            fits[rx, tx] = replace(
-                common,
-                rx=rx,
-                tx=tx,
+            fits[rx, tx] = LinkFit(
+                rx,
+                tx,
+                state,
+                paths=len(fitted.fit) if used or verdict.signal[number] else 0,
+                range_m=float(distances_m[number]) if ranged else None,
+                range_std_m=math.sqrt(variances[number]) if ranged else None,
                 snr_db=10 * math.log10(power / noise) if used else None,
                 direct_fraction=min(power / (total + noise - fitted.thermal_noise), 1.0) * used,
                 arrival_deg=angles[back][0],
@@ -124,17 +119,40 @@ def _angles_deg(
     """
     if not array.rank:
         return None, None
-    seen = array.axes.T @ array.axes
-    blind = np.array([1.0, 1e-3, 1e-6]) if side is None or array.rank == 1 else side + 1e-9
-    blind = blind - seen @ blind
-    blind /= math.sqrt(blind @ blind) + 1e-30
-    # The unscented transform, since the angles are far from linear near end-fire.
-    offsets = lapack.dpotrf(array.axes @ covariance @ array.axes.T)[0] @ array.axes
-    points = seen @ direction + np.concatenate([offsets[:1] * 0, offsets, -offsets])
-    rest = np.sqrt(np.maximum(1 - np.vecdot(points, points), 0)) * (array.rank < 3)
-    x, y, z = (points + rest[:, None] * blind).T
-    angles = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T
-    changes = (angles[1:] - angles[0] + 180) % 360 - 180
-    upright = seen[2, 2] > 0.01
-    known = np.where([array.rank > 1 or not upright, upright], 1.0, np.nan)
-    return angles[0] * known, np.sqrt(np.vecdot(changes.T, changes.T) / 2) * known
+    blind = _AHEAD if side is None or array.rank == 1 else side + 1e-9
+    angles, spreads = _unscented_angles(array.axes, direction, covariance.copy(), blind)
+    return angles, spreads
+
+
+@jit(**FAST)
+def _unscented_angles(
+    axes: np.ndarray, direction: np.ndarray, covariance: np.ndarray, blind: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By the unscented transform, since the angles are far from linear near end-fire."""
+    rank, upright = len(axes), 0.0
+    root, centre, normal = np.zeros((rank, rank)), np.zeros(3), blind.copy()
+    for a in range(rank):
+        upright += axes[a, 2] ** 2
+        for i in range(3):
+            for j in range(3):
+                centre[i] += axes[a, i] * axes[a, j] * direction[j]
+                normal[i] -= axes[a, i] * axes[a, j] * blind[j]
+                for b in range(rank):
+                    root[a, b] += axes[a, i] * covariance[i, j] * axes[b, j]
+    cholesky(root, rank)
+    length = math.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2) + 1e-30
+    angles, spreads, point = np.zeros(2), np.zeros(2), np.zeros(3)
+    for number in range(-1, 2 * rank):
+        for i in range(3):
+            point[i] = centre[i]
+            for a in range(number // 2, rank if number >= 0 else -1):
+                point[i] += (1 - 2 * (number % 2)) * root[a, number // 2] * axes[a, i]
+        x, y, z = point
+        rest = math.sqrt(max(1 - x * x - y * y - z * z, 0.0)) * (rank < 3) / length
+        x, y, z = x + rest * normal[0], y + rest * normal[1], z + rest * normal[2]
+        for i, angle in enumerate((math.atan2(y, x), math.atan2(z, math.hypot(x, y)))):
+            angles[i] = math.degrees(angle) if number < 0 else angles[i]
+            spreads[i] += ((math.degrees(angle) - angles[i] + 180) % 360 - 180) ** 2 / 2
+    for i, known in enumerate((rank > 1 or upright <= 0.01, upright > 0.01)):
+        angles[i], spreads[i] = (angles[i], math.sqrt(spreads[i])) if known else (np.nan, np.nan)
+    return angles, spreads

@@ -116,20 +116,22 @@ class Scene:
     @cached_property
     def search_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """`low` and `high` with finite ends. Open positions reach past all that is given."""
-        given = np.c_[self.given.position_m, self.given.clock_m]
-        surveyed = self.surveyed[:, BOUNDED]
+        given, surveyed = self.given.values[:, [0, 1, 2, -1]], self.surveyed[:, BOUNDED]
         reach = 3 * self.survey_std[:, BOUNDED]
         low = np.where(surveyed, given - reach, self.low)
         high = np.where(surveyed, given + reach, self.high)
-        corners = np.r_[low, high][:, :3]
-        corners = np.where(np.isfinite(corners), corners, np.nan)
-        first, last = np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)
+        if np.isfinite(high - low).all():
+            return low, high
+        corners = np.concatenate([low, high])[:, :3]
+        corners[np.isinf(corners)] = np.nan
+        first, last = np.fmin.reduce(corners), np.fmax.reduce(corners)
         margin = np.maximum(last - first, tuning.OPEN_REACH_M)
-        middle = np.clip(0.0, low[:, 3], high[:, 3])
+        middle, open_ends = np.clip(0.0, low[:, 3], high[:, 3]), np.empty(low.shape)
         for bound, edge, sign in (low, first, -1), (high, last, 1):
-            open_ends = np.c_[
-                np.tile(edge + sign * margin, (len(low), 1)), middle + sign * tuning.OPEN_REACH_M
-            ]
+            open_ends[:, :3], open_ends[:, 3] = (
+                edge + sign * margin,
+                middle + sign * tuning.OPEN_REACH_M,
+            )
             bound[:] = np.where(np.isfinite(bound), bound, open_ends)
         return low, high
 
@@ -150,9 +152,15 @@ class Scene:
 
     def typical_distance_m(self, first: int, second: int) -> float:
         """The RMS distance between two apertures under their priors."""
-        low, high = (bound[[first, second], :3] for bound in self.search_bounds)
-        between = (low[0] + high[0] - low[1] - high[1]) / 2
-        return math.sqrt(between @ between + ((high - low) ** 2).sum() / 12) + 1e-6
+        (own_m, own_spread_m), (peer_m, peer_spread_m) = self._boxes[first], self._boxes[second]
+        return math.hypot(math.dist(own_m, peer_m), own_spread_m, peer_spread_m) + 1e-6
+
+    @cached_property
+    def _boxes(self) -> list[tuple[list[float], float]]:
+        """The middle of each aperture's search box, and the RMS distance from it."""
+        low, high = (bound[:, :3] for bound in self.search_bounds)
+        spreads_m = np.sqrt(np.vecdot(high - low, high - low) / 12)
+        return list(zip(((low + high) / 2).tolist(), spreads_m.tolist(), strict=True))
 
     def outside_m(self, states: States, apertures: np.ndarray | int) -> np.ndarray:
         """How far position and clock lie outside the prior's bounds, shape (..., 4)."""

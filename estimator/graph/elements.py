@@ -169,19 +169,17 @@ def learn_elements(
     sightings: dict[Key, _Sightings] = {}
     for fitted, directions in direct:
         link, fit = fitted.link, fitted.fit
-        ramp = link.band.centred / (len(link.band.centred) * (link.band.spread_rad or np.inf))
+        deviations = fit.deviations(0)
         # An echo near the direct path bends both ends alike, and twists them against each other.
         # No element error has that twist, so it measures what is this link's own.
-        rx, tx = (array.slopes / (array.spread_rad * len(array.slopes)) for array in link.arrays)
-        twist = rx.T @ fit.interaction(0) @ tx
-        chance = fit.noise / (fit.entries * abs(fit.amplitudes[0]) ** 2 + 1e-30)
-        own = max(np.vdot(twist, twist).real - 3 * twist.size * chance, 0.0) / 4
-        for end, deviation in enumerate(fit.deviations(0)):
-            key, size = _key(link, end), deviation.shape[1]
+        chance = fit.noise / (fit.entries * abs(complex(fit.amplitudes[0])) ** 2 + 1e-30)
+        twists = link.arrays[0].rank * link.arrays[1].rank
+        own = max(deviations.twist - 3 * twists * chance, 0.0) / 4
+        for end, mean in enumerate(deviations.by_axis[1:]):
+            key, size = _key(link, end), len(mean)
             if link.near_field_end is not None or not 2 < size <= tuning.MOST_LEARNT_ELEMENTS:
                 continue
-            mean = deviation.mean(axis=0)
-            rows = np.concatenate([mean.real, mean.imag, -ramp @ deviation.imag])
+            rows = np.concatenate([mean.real, mean.imag, deviations.ramps[end]])
             if response := applied.responses.get(key):
                 rows += (
                     _design(key[2], response.couplings, directions[end, None])[0] @ response.mean
@@ -196,12 +194,16 @@ def learn_elements(
             seen.directions.append(directions[end])
             seen.peers.add(link.ends[1 - end])
     # With one peer, an array's errors cannot be told from that link's echoes.
-    arrays = [_Array(scene, key, seen) for key, seen in sightings.items() if len(seen.peers) > 1]
-    excess = sum((a.energy / a.floor).sum() for a in arrays)
-    degrees = sum(a.degrees.sum() * len(a.floor) for a in arrays)
+    sightings = {key: seen for key, seen in sightings.items() if len(seen.peers) > 1}
+    excess = degrees = 0.0
+    for key, seen in sightings.items():
+        size, rows = len(key[2].slopes), np.array(seen.rows) @ _visible(key[2])
+        excess += (np.vecdot(rows, rows) / seen.noise).sum()
+        degrees += len(rows) * (2 * size - 2 - key[2].rank + (size - 1) * rows[:, -size:].any())
     if excess <= degrees + 4 * math.sqrt(2 * degrees):
         return Elements()
 
+    arrays = [_Array(scene, key, seen) for key, seen in sightings.items()]
     active = np.ones(len(KINDS), dtype=bool)
     for remaining in reversed(range(_ROUNDS)):
         sums = np.array([array.update() for array in arrays])

@@ -1,5 +1,6 @@
 """The graph's link factors: one for each link's geometry, and one for each pair's clocks."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.graph.geometry import Tables
+from hwsync.estimator.graph.geometry import Tables, inverse_roots
+from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.peaks import (
     CURVATURE,
     DELAY,
@@ -19,7 +21,7 @@ from hwsync.estimator.links.peaks import (
 )
 
 _ROWS = np.eye(MOST_ROWS)
-_CLOCK_ROW = np.eye(FEATURES)[LAG]
+_UNIT = np.eye(FEATURES)
 _CLOCK_OUTLIERS = 1e-3  # prior: that a pair's two directions were not timed alike
 
 
@@ -54,64 +56,49 @@ class Factors:
         clocked = [n for n, each in enumerate(links) if each.reciprocity and each.link.has_delay]
         link_of = np.array([*range(len(links)), *clocked], dtype=np.int64)
         counts = np.array([len(each.peaks.means) for each in links] + [1] * len(clocked), np.int64)
-        last = counts.cumsum()
-        factor_of, total, count = (
-            np.repeat(np.arange(len(counts)), counts),
-            counts.sum(),
-            len(counts),
-        )
-        rows, means = np.zeros((count, MOST_ROWS, FEATURES)), np.zeros((total, FEATURES))
-        thermal, lasting = np.tile(_ROWS, (total, 1, 1)), np.zeros((total, MOST_ROWS, MOST_ROWS))
-        log_ratios, log_priors = np.zeros((2, total))
-        degrees, log_floor = np.empty((2, count))
-        centres, coarse = np.zeros((count, 2, 3)), np.zeros((count, 3))
-        aliases, shifts = np.zeros((count, 2, 2), np.int64), [np.zeros((1, 3))]
-        anywhere, places = np.full((count, FEATURES), 1 / 3), {}
-
-        for factor, number in enumerate(link_of.tolist()):
-            fitted, own = links[number], slice(last[factor] - counts[factor], last[factor])
-            link, peaks = fitted.link, fitted.peaks
-            back_m = link.reverse.coarse_m if link.reverse else 0.0
-            coarse[factor] = link.coarse_m, link.coarse_m - back_m, link.wrap_m
-            # Where a path lies that has nothing to do with the geometry.
-            anywhere[factor, :2] = min(link.band.wrap_m, tuning.ECHO_REACH_M) ** 2 / 12, 0.0
-            anywhere[factor, CURVATURE] = link.distance_m**-2
-            if factor >= len(links):
-                assert fitted.reciprocity is not None
-                means[own], rows[factor, 0] = peaks.means[peaks.log_prior.argmax()], _CLOCK_ROW
-                thermal[own, 0, 0], log_ratios[own] = fitted.reciprocity.lag_variance, np.inf
-                degrees[factor], log_floor[factor] = 2 * link.entries, np.log(_CLOCK_OUTLIERS)
-                anywhere[factor, LAG] = anywhere[factor, DELAY]
-                continue
-            size = len(peaks.rows)
+        last, count = counts.cumsum(), len(counts)
+        factor_of = np.arange(count).repeat(counts)
+        rows, means = np.zeros((count, MOST_ROWS, FEATURES)), np.zeros((len(factor_of), FEATURES))
+        thermal = _ROWS[None].repeat(len(factor_of), axis=0)
+        lasting, (log_ratios, log_priors) = np.zeros(thermal.shape), np.zeros((2, len(factor_of)))
+        first, clocks = 0, slice(len(factor_of) - len(clocked), None)
+        for factor, peaks in enumerate(each.peaks for each in links):
+            own, size = slice(first, first := first + len(peaks.means)), len(peaks.rows)
             means[own], rows[factor, :size] = peaks.means, peaks.rows
             thermal[own, :size, :size], lasting[own, :size, :size] = peaks.thermal, peaks.lasting
             log_ratios[own], log_priors[own] = peaks.log_ratio, peaks.log_prior
-            degrees[factor], log_floor[factor] = peaks.degrees, peaks.log_floor
-            for end, array in enumerate(link.arrays):
-                centres[factor, end] = array.centre_m
-                if end != link.near_field_end:
-                    if array not in places:
-                        first = sum(map(len, shifts))
-                        shifts.append(array.aliases @ array.axes)
-                        places[array] = first, first + len(shifts[-1])
-                    aliases[factor, end] = places[array]
+        for peak, fitted in enumerate((links[number] for number in clocked), first):
+            assert fitted.reciprocity is not None
+            means[peak] = fitted.peaks.means[fitted.peaks.log_prior.argmax()]
+            thermal[peak, 0, 0] = fitted.reciprocity.lag_variance
+        rows[len(links) :, 0, LAG], log_ratios[clocks] = 1, np.inf
+        degrees = [each.peaks.degrees for each in links]
+        degrees += [2.0 * links[number].link.entries for number in clocked]
+        log_floor = [each.peaks.log_floor for each in links]
+        log_floor += [math.log(_CLOCK_OUTLIERS)] * len(clocked)
+
+        observed = [each.link for each in links]
+        coarse = np.array([_coarse_m(link) for link in observed]).reshape(-1, 3)[link_of]
+        centres, aliases, shifts = _arrays(observed, count)
+        # Where a path lies that has nothing to do with the geometry.
+        anywhere = np.array([_anywhere(link) for link in observed]).reshape(-1, FEATURES)[link_of]
+        anywhere[len(links) :, LAG] = anywhere[len(links) :, DELAY]
 
         # A peak is as high as its path is above noise, but no higher than an echo would allow.
         covariances = thermal + lasting
         clutter = ((rows * anywhere[:, None]) @ rows.swapaxes(1, 2))[factor_of]
-        log_width = np.linalg.slogdet(covariances)[1] / 2
-        against_echo = log_priors + np.linalg.slogdet(covariances + clutter)[1] / 2 - log_width
+        log_width = -inverse_roots(covariances)[1]
+        against_echo = log_priors - inverse_roots(covariances + clutter)[1] - log_width
         heights = -np.logaddexp(-log_ratios, -against_echo)
         for factor, fitted in enumerate(links):
-            if counts[factor] > 1 and not fitted.has_echoes:  # rivals for one path keep their odds
+            if fitted.rivals and not fitted.has_echoes:  # rivals for one path keep their odds
                 own = slice(last[factor] - counts[factor], last[factor])
                 heights[own] = log_ratios[own] - (log_ratios[own] - heights[own]).max()
         log_masses = log_width + heights
         ends = np.array([each.link.ends for each in links], np.int64).reshape(-1, 2)
         layout = Tables(
             ends[link_of],
-            np.stack([last - counts, last], axis=1),
+            np.array([last - counts, last]).T.copy(),
             aliases,
             centres,
             coarse,
@@ -119,15 +106,15 @@ class Factors:
             * scene.directional[ends[link_of]]
             * (np.arange(count) < len(links))[:, None],
             rows.any(axis=2).sum(axis=1),
-            degrees,
-            log_floor,
-            np.concatenate(shifts),
+            np.array(degrees, float),
+            np.array(log_floor, float),
+            shifts,
             means,
             rows,
             log_masses,
             _reach_m(scene, ends),
         )
-        log_ratios[np.isinf(log_ratios)] = 0
+        log_ratios[clocks] = 0
         return cls(
             links, link_of, factor_of, rows, thermal, covariances, log_masses, log_ratios, layout
         )
@@ -143,7 +130,7 @@ class Factors:
     @cached_property
     def whiteners(self) -> np.ndarray:
         """The inverse Cholesky factors of `covariances`."""
-        return np.linalg.inv(np.linalg.cholesky(self.covariances))
+        return inverse_roots(self.covariances)[0]
 
     @cached_property
     def tables(self) -> Tables:
@@ -182,7 +169,7 @@ class Factors:
                 measured = np.abs(fitted.peaks.rows)
                 spreads = fitted.fit.spreads[len(fitted.fit.spreads) - len(measured) :]
                 variances[factor] += (tuning.COARSE_ECHO_RAD / spreads) ** 2 @ measured**4
-        wide = self.widened(variances[:, None] * np.eye(FEATURES))
+        wide = self.widened(variances[:, None] * _UNIT)
         degrees = np.minimum(self.layout.degrees, tuning.COARSE_DEGREES)
         return replace(
             wide,
@@ -198,13 +185,41 @@ def select(tables: Tables, which: np.ndarray) -> Tables:
     return Tables(*(each[which] for each in tables[:count]), *tables[count:])  # type: ignore[index]
 
 
+def _coarse_m(link: Observation) -> tuple[float, float, float]:
+    back_m = link.reverse.coarse_m if link.reverse else 0.0
+    return link.coarse_m, link.coarse_m - back_m, link.wrap_m
+
+
+def _anywhere(link: Observation) -> list[float]:
+    delay = min(link.band.wrap_m, tuning.ECHO_REACH_M) ** 2 / 12
+    return [delay, 0.0, *[1 / 3] * 6, link.distance_m**-2]
+
+
+def _arrays(links: list[Observation], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`centres`, `aliases` and `shifts` of the tables, for `count` factors."""
+    centres, aliases = np.zeros((count, 2, 3)), np.zeros((count, 2, 2), np.int64)
+    shifts, places, spans = [np.zeros((1, 3))], {}, []
+    for link in links:
+        for end, array in enumerate(link.arrays):
+            if end != link.near_field_end and array not in places:
+                first = sum(map(len, shifts))
+                shifts.append(array.aliases @ array.axes)
+                places[array] = first, first + len(shifts[-1])
+            spans.append((0, 0) if end == link.near_field_end else places[array])
+    if links:
+        centres[: len(links)] = [[array.centre_m for array in link.arrays] for link in links]
+        aliases[: len(links)].reshape(-1, 2)[:] = spans
+    return centres, aliases, np.concatenate(shifts)
+
+
 def _reach_m(scene: Scene, ends: np.ndarray) -> float:
     """In a network that links each aperture to few others, those are its neighbours.
 
     The reach is the radius that holds three times as many apertures as each is linked to.
     """
-    count = len(scene.names)
-    degree = 2 * len(np.unique(np.sort(ends, axis=1), axis=0)) / count if count > 16 else count
+    if (count := len(scene.names)) <= 16:
+        return np.inf
+    degree = 2 * len(np.unique(np.sort(ends, axis=1), axis=0)) / count
     if scene.anchors.mean() > 0.5 or (share := 3 * (degree + 1) / count) >= 1:
         return np.inf
     low, high = (bound[:, :3] for bound in scene.search_bounds)

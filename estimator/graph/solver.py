@@ -302,7 +302,7 @@ class Solution:
             part.__dict__["normals"] = [self.normals[mode] for mode in modes]
         return part
 
-    @property
+    @cached_property
     def used(self) -> np.ndarray:
         """Whether each factor's direct path is more likely there than not."""
         return self.shares > 0.5

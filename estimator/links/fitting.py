@@ -21,12 +21,11 @@ from hwsync.estimator.links.observations import Observation, reweighted
 from hwsync.estimator.links.passband import Passbands, learn_passbands
 from hwsync.estimator.links.peaks import (
     DELAY,
-    LAG,
     FittedLink,
     Focused,
     measured_rows,
-    reciprocity_of,
 )
+from hwsync.estimator.links.reciprocity import reciprocity_of
 from hwsync.estimator.links.wavefront import LineOfSight
 
 _WIDE_BAND = 0.04  # RMS bandwidth over the carrier, from which a tilt is as strong as an echo
@@ -107,7 +106,7 @@ def with_direct_path(
         each for each in (fitted.best, *fitted.rivals) if peak is None or each.fit is not source
     ]
     if peak is not None:
-        echoes = np.delete(source.parameters, path, axis=0)
+        echoes = np.concatenate([source.parameters[:path], source.parameters[path + 1 :]])
     elif stands_out(fitted):
         echoes, rivals = fitted.fit.parameters, rivals[1:]
     else:
@@ -143,13 +142,12 @@ def deepened(fitted: FittedLink, response: float) -> FittedLink:
 
 def stands_out(fitted: FittedLink) -> bool:
     """Whether the link has a path that a search through noise would not find."""
-    return bool(fitted.peaks.log_ratio.max() > detection_threshold(fitted.link) - 2)
+    return bool(max(fitted.peaks.log_ratio.tolist()) > detection_threshold(fitted.link) - 2)
 
 
 def _parameters(link: Observation, features: np.ndarray) -> np.ndarray:
     """A path's delay and cosines."""
-    rows = measured_rows(link)
-    parameters = rows @ np.where(np.arange(len(features)) == LAG, 0, features)
+    parameters = measured_rows(link) @ features
     if link.band.spread_rad:
         parameters[0] = features[DELAY]
     return parameters

@@ -9,8 +9,9 @@ from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.lanes import DOUBLE_LANES
 from hwsync.estimator.links import path_solver
+from hwsync.estimator.links.deviations import Deviations, deviations_of
 from hwsync.estimator.links.echoes import NO_ECHOES, Optics
-from hwsync.estimator.links.path_model import Slopes, Target, evaluate, factors, fill_fisher
+from hwsync.estimator.links.path_model import Slopes, Target, evaluate, fill_fisher
 
 _ALL_MEASURED = np.zeros((0, 0, 0), bool)
 
@@ -105,22 +106,12 @@ class PathFit:
         """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
         return path_solver.covariances(self.target, self.paths, self.noise, which)
 
-    def deviations(self, path: int) -> tuple[np.ndarray, np.ndarray]:
-        """The residual relative to one path, averaged over either end's elements.
-
-        Returns shapes (frequency, rx element) and (frequency, tx element). An error of the array
-        response shows here as it is, while noise is down by the other end's element count.
-        """
-        return self._relative(path)[:2]
-
-    def interaction(self, path: int) -> np.ndarray:
-        """The residual relative to one path, averaged over the band; shape (rx, tx)."""
-        return self._relative(path)[2]
-
-    def _relative(self, path: int) -> Slopes:
-        known = self.__dict__.setdefault("_relatives", {})
+    def deviations(self, path: int) -> Deviations:
+        """The residual relative to one path."""
+        known = self.__dict__.setdefault("_deviations", {})
         if path not in known:
-            known[path] = _relative_means(self.residual, self.slopes, self.paths[path])
+            found = deviations_of(self.residual, self.slopes, self.spreads, self.paths[path])
+            known[path] = Deviations(*found)
         return known[path]
 
 
@@ -163,23 +154,3 @@ def _spreads(slopes: Slopes) -> np.ndarray:
                 out[first] += axis[entry, i] ** 2 / len(axis)
             out[first], first = out[first] ** 0.5, first + 1
     return out
-
-
-@jit(**FAST)
-def _relative_means(residual: np.ndarray, slopes: Slopes, path: np.ndarray) -> Slopes:
-    own, (frequencies, rows, columns) = factors(slopes, path), residual.shape
-    by_rx = np.zeros((frequencies, rows), np.complex128)
-    by_tx = np.zeros((frequencies, columns), np.complex128)
-    by_pair = np.zeros((rows, columns), np.complex128)
-    scale = complex(path[-2], path[-1]) * (1 / (path[-2] ** 2 + path[-1] ** 2 + 1e-60))
-    tx = own[frequencies + rows :]
-    for f in range(frequencies):
-        for r in range(rows):
-            factor, line = scale * own[f] * own[frequencies + r], 0j
-            for t in range(columns):
-                value = residual[f, r, t] * (factor * tx[t]).conjugate()
-                line += value
-                by_tx[f, t] += value * (1 / rows)
-                by_pair[r, t] += value * (1 / frequencies)
-            by_rx[f, r] = line * (1 / columns)
-    return by_rx, by_tx, by_pair

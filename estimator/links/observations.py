@@ -4,12 +4,14 @@ Propagation is reciprocal. With calibrated chains a pair's two channels differ o
 gain and by twice the difference of the clocks, so they are fitted as one, at twice the SNR.
 """
 
+import cmath
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.links.manifolds import ArrayManifold, Band, band_of, manifold_of
@@ -91,7 +93,7 @@ class Observation:
         """0 if the rx array is too wide for a plane wave at this distance, 1 if the tx array is."""
         bends = [array.curvature_rad_m / self.distance_m for array in self.arrays]
         limit = tuning.NEAR_FIELD_RAD if self.has_delay else tuning.NEAR_FIELD_UNTIMED_RAD
-        return int(np.argmax(bends)) if max(bends) > limit else None
+        return bends.index(max(bends)) if max(bends) > limit else None
 
 
 def observe(scene: Scene, snapshot: Snapshot) -> list[Observation]:
@@ -127,11 +129,12 @@ def _observation(scene: Scene, frequencies_hz: np.ndarray, link: Link) -> Observ
         return None
     channel, measured = np.array(link.channel, dtype=complex, order="C"), None
     rows, columns = np.arange(channel.shape[1]), np.arange(channel.shape[2])
+    rx_m, tx_m = scene.elements_m[rx], scene.elements_m[tx]
     if not 1e-200 < (energy := np.vdot(channel, channel).real) < 1e200:
         measured = np.isfinite(channel)
         bins, *live = (measured.any(axis=axes) for axes in ((1, 2), (0, 2), (0, 1)))
         frequencies_hz, rows, columns = frequencies_hz[bins], rows[live[0]], columns[live[1]]
-        part = np.ix_(bins, rows, columns)
+        part, rx_m, tx_m = np.ix_(bins, rows, columns), rx_m[rows], tx_m[columns]
         channel, measured = np.where(measured, channel, 0)[part], measured[part]
         if not channel.any():
             return None
@@ -151,10 +154,7 @@ def _observation(scene: Scene, frequencies_hz: np.ndarray, link: Link) -> Observ
         channel,
         measured,
         band,
-        (
-            manifold_of(scene.elements_m[rx][rows], scene.carrier_hz),
-            manifold_of(scene.elements_m[tx][columns], scene.carrier_hz),
-        ),
+        (manifold_of(rx_m, scene.carrier_hz), manifold_of(tx_m, scene.carrier_hz)),
         (rows, columns),
         0.0 if link.coarse_delay_s is None else (link.coarse_delay_s - apart_s) * SPEED_OF_LIGHT,
         band.wrap_m if link.coarse_delay_s is None else np.inf,
@@ -188,13 +188,21 @@ def best_lag_m(band: Band, products: np.ndarray, reach_m: float) -> float:
     if not band.spread_rad:
         return 0.0
     delays_m, spectrum = band.spectrum(products[:, None], (-reach_m, reach_m))
-    lag_m = delays_m[np.abs(spectrum).argmax()]
+    return _refined_lag_m(products, band.centred, delays_m[np.abs(spectrum).argmax()])
+
+
+@jit(**FAST)
+def _refined_lag_m(products: np.ndarray, wavenumbers: np.ndarray, lag_m: float) -> float:
     for _ in range(3):  # Newton's method
-        terms = products * np.exp(1j * band.centred * lag_m)
-        terms *= terms.sum().conjugate()
-        if (curvature := terms.real @ band.centred**2) > 0:
-            lag_m -= terms.imag @ band.centred / curvature
-    return float(lag_m)
+        value = slope = bend = 0j
+        for f in range(len(products)):
+            k = wavenumbers[f]
+            term = products[f] * complex(math.cos(k * lag_m), math.sin(k * lag_m))
+            value, slope, bend = value + term, slope + term * k, bend + term * k**2
+        curvature = (bend * value.conjugate()).real
+        if curvature > 0:
+            lag_m -= (slope * value.conjugate()).imag / curvature
+    return lag_m
 
 
 def _merged(forward: Observation, back: Observation) -> Observation | None:
@@ -205,16 +213,16 @@ def _merged(forward: Observation, back: Observation) -> Observation | None:
     )
     if not alike:
         return None
-    band, reverse = forward.band, back.channel.transpose(0, 2, 1)
-    products = np.einsum("frt,frt->f", forward.channel, reverse.conj())
-    reach_m = min(band.wrap_m, np.abs(forward.window_m + back.window_m).max() * 2)
+    band, aligned = forward.band, back.channel.transpose(0, 2, 1).copy()
+    products = np.vecdot(*(each.reshape(len(each), -1) for each in (aligned, forward.channel)))
+    reach_m = min(band.wrap_m, 2 * max(map(abs, forward.window_m + back.window_m)))
     lag_m = best_lag_m(band, products, reach_m)
     shift = np.exp(1j * band.centred * lag_m)
-    correlation = products @ shift
+    correlation = complex(products @ shift)
     coherence = min(abs(correlation) ** 2 / (forward.entries * back.entries), 1 - 1e-12)
     if -(forward.entries - 2) * math.log1p(-coherence) < tuning.PAIRING_LOG_LIKELIHOOD:
         return None
-    aligned = reverse * (shift.conj() * correlation / abs(correlation))[:, None, None]
+    aligned *= (shift.conj() * (correlation / abs(correlation)))[:, None, None]
     channel, measured = forward.channel, None
     if forward.measured is not None or back.measured is not None:
         own, other = channel != 0, aligned != 0
@@ -223,8 +231,8 @@ def _merged(forward: Observation, back: Observation) -> Observation | None:
     difference = channel - aligned
     return replace(
         forward,
-        channel=channel - difference / 2,
+        channel=channel - 0.5 * difference,
         measured=measured,
         stated_noise=(forward.stated_noise + back.stated_noise) / 4,
-        reverse=Reverse(difference, back.coarse_m, lag_m, -float(np.angle(correlation)), 0.5),
+        reverse=Reverse(difference, back.coarse_m, lag_m, -cmath.phase(correlation), 0.5),
     )

@@ -3,12 +3,16 @@
 Left in, a tilt would be fitted as a close pair of paths, and ripple as a train of echoes.
 """
 
+import math
+import statistics
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.links.manifolds import Band
 from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation
 
@@ -43,38 +47,42 @@ def learn_passbands(direct: list[tuple[Observation, PathFit]], applied: Passband
     for link, fit in direct:
         if (bins := len(fit.channel)) < 4:
             continue
-        by_element = fit.deviations(0)
-        deviation = by_element[0].mean(axis=1)
+        deviations = fit.deviations(0)
+        deviation, beside = deviations.by_axis[0], deviations.beside
         if len(known := applied.log_gains.get(link.ends, ())) == bins:
             deviation = deviation + known
-        noise = fit.noise * bins / (fit.entries * abs(fit.amplitudes[0]) ** 2 + 1e-30)
+        noise = fit.noise * bins / (fit.entries * abs(complex(fit.amplitudes[0])) ** 2 + 1e-30)
         # An echo that leaks into the direct path's beam is stronger still just beside it.
-        beside = np.hstack(
-            [
-                d @ (a.slopes / a.spread_rad) / len(a.slopes)
-                for d, a in zip(by_element, link.arrays, strict=True)
-            ]
+        noise = max(noise, float(np.vdot(beside, beside).real) / max(beside.size, 1))
+        terms, priors = _smooth_terms(link.band)
+        leaks = (abs(each / bins) ** 2 / 2 for each in (terms[0] @ beside).tolist())
+        sizes, variance = terms @ deviation.real / bins, max([noise / (2 * bins), *leaks])
+        shares = [prior / (prior + variance) for prior in priors]
+        gain = sum(
+            size**2 * share / variance - math.log1p(prior / variance)
+            for size, share, prior in zip(sizes.tolist(), shares, priors, strict=True)
         )
-        noise = max(noise, np.vdot(beside, beside).real / max(beside.size, 1))
-        ramp = link.band.centred / link.band.spread_rad
-        bowl = ramp**2 - 1 - ramp * np.mean(ramp**3)
-        terms = np.array([ramp, bowl / (bowl.std() + 1e-12)])
-        prior = (_EXPONENT * link.band.spread_rad / link.band.carrier * np.array([1, 0.5])) ** 2
-        sizes, variance = terms @ deviation.real / bins, noise / (2 * bins)
-        variance = max(variance, np.abs(ramp @ beside / bins).max(initial=0.0) ** 2 / 2)
-        gain = (sizes**2 * prior / (prior + variance) / variance - np.log1p(prior / variance)).sum()
-        tilts[link.ends] = gain / 2, sizes * prior / (prior + variance) @ terms
-        if fit.channel[0].size >= _RESOLVING:
+        tilts[link.ends] = gain / 2, sizes * shares @ terms
+        if fit.channel.size >= _RESOLVING * bins:
             rest, degrees = deviation - sizes @ terms, 2 * bins - 5
             level = 2 * np.vdot(rest, rest).real / degrees
             excess = level / noise / (chdtri(degrees, tuning.FALSE_ALARMS) / degrees)
             feigned = max(level - noise, 0) / (2 * bins * link.band.spread_rad**2)
             ripples[link.ends] = excess, rest * max(1 - noise / level, 0), feigned
     log_gains, delay_m = {}, 0.0
-    if tilts and np.median([gain for gain, _ in tilts.values()]) > tuning.EVIDENT:
+    if tilts and statistics.median([gain for gain, _ in tilts.values()]) > tuning.EVIDENT:
         log_gains = {ends: tilt for ends, (_, tilt) in tilts.items()}
-    if ripples and np.median([excess for excess, *_ in ripples.values()]) > 1:
+    if ripples and statistics.median([excess for excess, *_ in ripples.values()]) > 1:
         for ends, (_, ripple, _) in ripples.items():
             log_gains[ends] = tilts[ends][1] + ripple
         delay_m = float(np.sqrt(np.mean([each[2] for each in ripples.values()]) / 2))
     return Passbands(log_gains, delay_m)
+
+
+@lru_cache(maxsize=64)
+def _smooth_terms(band: Band) -> tuple[np.ndarray, tuple[float, float]]:
+    """A ramp and a bowl across the band, at unit RMS, and the prior variance of each."""
+    ramp = band.centred / band.spread_rad
+    bowl = ramp**2 - 1 - ramp * np.mean(ramp**3)
+    tilt = _EXPONENT * band.spread_rad / band.carrier
+    return np.array([ramp, bowl / (bowl.std() + 1e-12)]), (tilt**2, tilt**2 / 4)

@@ -101,7 +101,7 @@ class ResponseSums:
         power, squares = fit.entries * abs(fit.amplitudes[0]) ** 2 + 1e-30, []
         thermal = min(fitted.thermal_noise, fitted.fit.noise)
         noise = thermal + (fitted.fit.noise - thermal) * repeats
-        for end, deviation in enumerate(fit.deviations(0)):
+        for end, deviation in enumerate(fit.deviations(0).by_end):
             own, size = self._model.apertures[names[end]], deviation.shape[1]
             if size == 1:
                 continue
