@@ -54,7 +54,7 @@ CROWDED_SHARE = 4.0  # fitted: the same in addition, where the band resolves no 
 NEAR_ECHO_M = 2.5  # prior: the excess length over which a room's strong echoes spread
 COMMON_MULTIPATH = 4.0  # fitted, on measured Wi-Fi: variance that near-field links share
 GRAZING_RAD = 1.8  # an echo within this RMS phase of the direct path is in its main lobe
-GRAZING_SHARES = 0.1, 0.4  # fitted: of its shift that stays, where it is fitted and where hidden
+GRAZING_SHARES = 0.04, 0.3  # fitted: of its shift that stays, where it is fitted and where hidden
 MULTIPATH_DEGREES = 5.0  # prior: of the Student-t for links among echoes
 
 # The search, before any scale is learnt: errors that are usual in a lab

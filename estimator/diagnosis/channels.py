@@ -10,11 +10,13 @@ from hwsync.estimator.diagnosis.bins import bin_mistake
 from hwsync.estimator.diagnosis.elements import Sighting, element_mistake
 from hwsync.estimator.diagnosis.mistake import Mistake
 from hwsync.estimator.diagnosis.signature import Signature
+from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import observe
 from hwsync.estimator.verdict import Verdict
 from hwsync.model.snapshot import Snapshot
 
 _MOST_SPECTRA, _MOST_ARRAYS, _MOST_PEERS = 3, 4, 3  # budget, whatever the network's size
+_LEAST_COHERENCE = 0.3  # prior: it takes four equal paths that one end sees as one to fall below
 
 
 class ChannelChecks:
@@ -43,8 +45,32 @@ class ChannelChecks:
                 self._misfits[number] += max(1 - np.abs(each.fit.amplitudes).max() ** 2, 1e-6)
 
     def mistakes(self) -> list[Mistake]:
-        """A mistake in the bins, or else those of single arrays."""
-        return (self._in_bins() or self._in_arrays()) if self._misfits.any() else []
+        """A mistake in the bins, or else those of single arrays, or else of whole radios."""
+        if not self._misfits.any():
+            return []
+        return self._in_bins() or self._in_arrays() or self._in_chains()
+
+    def _in_chains(self) -> list[Mistake]:
+        """Apertures whose every link has one strong arrival that comes from no direction."""
+        links, scene = self._posterior.factors.links, self._scene
+        scattered = [
+            misfit > 1 - _LEAST_COHERENCE and _coherence(each.fit) < _LEAST_COHERENCE
+            for each, misfit in zip(links, self._misfits, strict=True)
+        ]
+        if not any(scattered):
+            return []
+        faulty = np.setdiff1d(self._ends[scattered], self._ends[np.logical_not(scattered)])
+        if not len(faulty):
+            return []
+        remedy = "Calibrate again, or learn them with hwsync selfcal."
+        if self._posterior.model.known:
+            remedy = "If the radios were restarted, learn them again with hwsync selfcal --model."
+        names = ", ".join(scene.names[aperture] for aperture in faulty[:_MOST_ARRAYS])
+        sentence = (
+            f"The chains of {names} seem to be uncalibrated: each link has one strong arrival, but"
+            f" its phases fit no direction. {remedy}"
+        )
+        return [Mistake(sentence, frozenset(self._ends[scattered].ravel().tolist()))]
 
     def _in_bins(self) -> list[Mistake]:
         worst = [n for n in np.argsort(-self._misfits)[:_MOST_SPECTRA] if self._misfits[n]]
@@ -111,3 +137,18 @@ class ChannelChecks:
         alone = replace(self._snapshot, links=(self._snapshot.links[number],))
         links = observe(self._scene, self._posterior.model.without_chains(alone))
         return Signature.of(links[0]) if links and links[0].near_field_end is None else None
+
+
+def _coherence(fit: PathFit) -> float:
+    """The strongest path's power over that of the strongest arrival, whatever the chains do to it.
+
+    In each bin that arrival is the first singular value, less twice what a random matrix of the
+    rest's power reaches (Marchenko and Pastur, 1967).
+    """
+    bins, rows, columns = fit.channel.shape
+    if min(rows, columns) < 2:
+        return 1.0
+    powers = np.linalg.svd(fit.channel[:: -(-bins // 8)], compute_uv=False) ** 2
+    rest = powers[:, 1:].sum(axis=1).mean() / ((rows - 1) * (columns - 1))
+    arrival = powers[:, 0].mean() - 2 * (rows**0.5 + columns**0.5) ** 2 * rest
+    return float(np.abs(fit.amplitudes).max() ** 2 * rows * columns / max(arrival, 1e-30))

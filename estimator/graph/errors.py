@@ -14,7 +14,7 @@ from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, 
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.solver import Nuisance, Solution
-from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, LAG
+from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, LAG, FittedLink
 
 
 @dataclass(frozen=True)
@@ -147,30 +147,60 @@ def common_multipath(factors: Factors, solution: Solution) -> Nuisance:
 def grazing_reflection(factors: Factors, states: States) -> Nuisance:
     """A floor or a table just under the arrays: its echo merges with each direct path.
 
-    It shifts both ends' directions along the surface's normal, by up to its amplitude times its
-    offset. Where many links show such an echo, the others hide one.
+    The links that show such an echo locate the surface, and with it the echoes that the others
+    hide. One at the offset o shifts both ends' directions along the surface's normal by up to its
+    amplitude times o. Their extra lengths are a fraction of a wavelength, so they shift alike.
     """
-    links, shifts = factors.links, np.zeros((len(factors), 3))
-    for number, fitted in enumerate(links):
-        fit, arrays = fitted.fit, fitted.link.arrays
-        if fitted.has_echoes and not fitted.blurred:
-            offsets = fit.parameters[1:] - fit.parameters[0]
-            near = np.vecdot(offsets * fit.spreads, offsets * fit.spreads) < tuning.GRAZING_RAD**2
-            strengths = np.minimum(np.abs(fit.amplitudes[1:] / fit.amplitudes[0]), 1) * near
-            if strengths.max() ** 2 > tuning.FIRST_FAINTEST:
-                cosines = offsets[strengths.argmax(), fitted.link.band.slopes.shape[1] :]
-                for end, part in enumerate(np.split(cosines, [arrays[0].rank])):
-                    rotation = states.world_from_array[fitted.link.ends[end]]
-                    shifts[number] += strengths.max() * rotation @ (part @ arrays[end].axes) / 2
-    shown = shifts.any(axis=1)
-    if 3 * shown.sum() <= len(links):
+    count, shown = len(factors.links), [_nearest_echo(each, states) for each in factors.links]
+    strengths = np.array([strength for strength, _ in shown])
+    if not strengths.any():
         return Nuisance.joined(len(factors), [])
-    normal = np.linalg.svd(shifts, full_matrices=False)[2][0]
-    sizes = np.where(shown, *tuning.GRAZING_SHARES) * np.median(np.abs(shifts[shown] @ normal))
-    blocks = np.zeros((len(factors), FEATURES, 1))
-    blocks[:, 2:8, 0] = (normal @ states.world_from_array[factors.ends]).reshape(-1, 6)
-    columns = np.where(np.arange(len(factors)) < len(links), np.arange(len(factors)), -1)
-    return Nuisance(blocks * sizes[:, None, None], columns[:, None], len(links))
+    offsets, ends = np.array([offset for _, offset in shown]), factors.ends[:count]
+    normal = np.linalg.svd(offsets * strengths[:, None], full_matrices=False)[2][0]
+    normal *= -np.sign(strengths @ offsets @ normal)  # away from the surface
+    distances_m = np.linalg.norm(np.diff(states.position_m[ends], axis=1)[:, 0], axis=1) + 1e-9
+    levels_m = states.position_m[ends] @ normal
+    surface_m = np.average(levels_m.mean(1) + distances_m * (offsets @ normal) / 2, 0, strengths**2)
+    # Each end sees the echo as far under the direct path as its peer's image lies under the peer.
+    apart = 2 * np.abs(levels_m - surface_m)[:, ::-1] / distances_m[:, None]
+    local = normal @ states.world_from_array[ends]
+    beams_rad = [
+        [
+            np.linalg.norm(a.axes @ up * a.spread_rad)
+            for a, up in zip(k.link.arrays, ups, strict=True)
+        ]
+        for k, ups in zip(factors.links, local, strict=True)
+    ]
+    merged = np.linalg.norm(apart * beams_rad, axis=1) < tuning.GRAZING_RAD
+    if 3 * merged.sum() <= count:
+        return Nuisance.joined(len(factors), [])
+    amplitude = np.sqrt(np.mean(strengths[strengths > 0] ** 2))
+    sizes = merged * amplitude * np.where(strengths > 0, *tuning.GRAZING_SHARES)
+    blocks, columns = np.zeros((len(factors), FEATURES, 2)), np.full((len(factors), 2), -1)
+    blocks[:count, 2:8] = (local * (apart * sizes[:, None])[..., None]).reshape(-1, 6, 1)
+    columns[:count, 0], columns[:count, 1] = np.arange(count), count
+    return Nuisance(blocks, columns, count + 1)
+
+
+def _nearest_echo(fitted: FittedLink, states: States) -> tuple[float, np.ndarray]:
+    """Of the strongest in the direct path's main lobe: its relative amplitude, or zero, and its
+    direction less that path's, in the world and as the mean of both ends."""
+    fit, link = fitted.fit, fitted.link
+    if not fitted.has_echoes or fitted.blurred:
+        return 0.0, np.zeros(3)
+    offsets = fit.parameters[1:] - fit.parameters[0]
+    near = np.vecdot(offsets * fit.spreads, offsets * fit.spreads) < tuning.GRAZING_RAD**2
+    strengths = np.minimum(np.abs(fit.amplitudes[1:] / fit.amplitudes[0]), 1) * near
+    if strengths.max() ** 2 <= tuning.FIRST_FAINTEST:
+        return 0.0, np.zeros(3)
+    cosines = np.split(
+        offsets[strengths.argmax(), link.band.slopes.shape[1] :], [link.arrays[0].rank]
+    )
+    turns = (
+        states.world_from_array[end] @ (part @ array.axes)
+        for end, part, array in zip(link.ends, cosines, link.arrays, strict=True)
+    )
+    return float(strengths.max()), sum(turns) / 2
 
 
 def floor_and_ceiling(factors: Factors, solution: Solution) -> Nuisance:

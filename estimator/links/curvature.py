@@ -11,7 +11,8 @@ from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.wavefront import LineOfSight, Wavefront, cross_excess, sight_between
 
-_CLEAR_NATS = 15.0
+_CLEAR_NATS, _UNSURE_NATS = 15.0, 4.0
+_SPLIT_RAD = 0.5  # RMS phase at each end from which a merged echo is sought: a fifth of a beam
 _FEWEST_DEGREES = 30  # from which a residual gives its own level
 
 
@@ -120,6 +121,43 @@ class CrossTerm:
             left = response - response.sum() / response.size
             noise = min(noise, np.vdot(left, left).real / (degrees * response.size) + 1e-20)
         return cls(link, response, noise)
+
+    def measured_m(self, distance_m: float) -> np.ndarray:
+        """The cross term at an unknown roll, shape (rx, tx).
+
+        It is bilinear in the two ends' cosines, and the distance gives its prior.
+        """
+        (rx, tx), carrier = self.link.arrays, self.link.band.carrier
+        rows, columns = (array.slopes / array.spread_rad for array in (rx, tx))
+        prior = (np.outer(rx.spread_rad, tx.spread_rad) / (carrier * distance_m)) ** 2 / 2
+        twist = np.zeros(prior.shape)
+        for _ in range(4):  # Gauss-Newton steps
+            left = self.response * np.exp(-1j * rows @ twist @ columns.T)
+            gradient = rows.T @ (left / (left.sum() + 1e-30)).imag @ columns
+            twist = (twist + gradient) * prior / (prior + self.noise / 2)
+        return rows @ twist @ columns.T / -carrier
+
+    def merged_echo(self, sight: LineOfSight, ups: np.ndarray) -> np.ndarray | None:
+        """The cosines from the direct path to an echo just under it, if the response hints at one.
+
+        One path takes up most of such an echo, as a shift. It leaves a twist between both ends'
+        elevations, which no beamformer finds.
+
+        Args:
+            ups: The vertical in the rx and in the tx frame, shape (2, 3).
+        """
+        ramps, cosines = [], []
+        for array, up, direction in zip(self.link.arrays, ups, sight.directions, strict=True):
+            down = array.axes @ (direction * (up @ direction) - up)
+            ramp = array.slopes @ down
+            if (spread_rad := math.sqrt(ramp @ ramp / len(ramp))) < _SPLIT_RAD:
+                return None
+            ramps.append(ramp / spread_rad)
+            cosines.append(down * _SPLIT_RAD / spread_rad)
+        left = self.response * np.exp(1j * self.link.band.carrier * sight.cross_excess_m())
+        twist = ramps[0] @ left @ ramps[1] / left.sum()
+        hinted = abs(twist) ** 2 > _UNSURE_NATS * self.noise
+        return np.concatenate(cosines) if hinted else None
 
     def log_likelihood(self, states: States) -> float:
         """Of the cross term that the states of all apertures give, against none."""

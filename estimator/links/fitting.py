@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
@@ -129,6 +130,22 @@ def with_direct_path(
         apart = [np.abs((r.fit.parameters[0] - fit.parameters[0]) * fit.spreads) for r in rivals]
         rivals = [r for r, offset in zip(rivals, apart, strict=True) if offset.max(initial=0) > 0.5]
     return replace(fitted, best=Focused(fit), rivals=tuple(rivals))
+
+
+def split(fitted: FittedLink, cosines: np.ndarray | None) -> FittedLink:
+    """With an echo in the direct path's main lobe, sought from these cosines, if one is there."""
+    fit = fitted.fit
+    if cosines is None or not fit.focused:
+        return fitted
+    offsets = (fit.parameters[1:] - fit.parameters[0]) * fit.spreads
+    if (np.vecdot(offsets, offsets) < tuning.GRAZING_RAD**2).any():
+        return fitted
+    parameters = np.concatenate([fit.parameters, fit.parameters[:1]])
+    parameters[-1, -len(cosines) :] += cosines
+    pair = fit_amplitudes(fit.target, parameters, len(parameters)).optimised(tuning.FINAL_STEPS)
+    chance = chdtri(fit.paths.shape[1], tuning.FALSE_PATHS) / 2
+    found = fit.energy - pair.energy > chance * pair.noise
+    return replace(fitted, best=Focused(pair)) if found else fitted
 
 
 def deepened(fitted: FittedLink, response: float) -> FittedLink:

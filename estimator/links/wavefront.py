@@ -69,19 +69,18 @@ class LineOfSight:
         rx, tx = (array.elements_m for array in self.link.arrays)
         return cross_excess(rx, tx, self.rx_from_tx, self.distance_m, self.directions[0])
 
-    def optics(self, wavefront: Wavefront, crossed: bool) -> Optics:
+    def optics(self, wavefront: Wavefront, cross_m: np.ndarray | None = None) -> Optics:
         """With `defocus`, the inverse of the direct path's departure from a plane wave.
 
         Args:
-            crossed: Whether the roll about the line of sight is known well enough to use.
+            cross_m: In place of `cross_excess_m`, if the roll about the line of sight is not known.
         """
         (rx, tx), band = self.link.arrays, self.link.band
         offset_m, late_m, axes = self.distance_m * self.directions[0], 0.0, np.zeros((2, 3, 3))
         if wavefront.curved:
             lengths_m = _lengths(rx.elements_m, tx.elements_m, self.distance_m, self.directions)
-            if crossed:
-                lengths_m += self.cross_excess_m()
-            if crossed and rx.rank == tx.rank == 2:
+            lengths_m += self.cross_excess_m() if cross_m is None else cross_m
+            if cross_m is None and rx.rank == tx.rank == 2:
                 axes[0], axes[1] = rx.frame, tx.frame @ self.rx_from_tx.T
                 for end, side in enumerate((axes[:, 2] @ offset_m).tolist()):
                     axes[end, 2] *= math.copysign(1, -side if end else side)
