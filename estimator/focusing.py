@@ -182,7 +182,7 @@ class Focus:
                 features = features + at.jacobians[0, number, :, RESIDUAL]
             if turning[rx] or turning[tx]:
                 term = self._cross_term(number)
-                cross_m = term and term.measured_m(sight.distance_m)
+                cross_m = term.measured_m(sight.distance_m) if term else None
             elif start is None and (term := self._cross_term(number)):
                 below = term.merged_echo(sight, states.world_from_array[[rx, tx], 2])
             aims.append(_Aim(sight, features, cross_m, placed[rx] and placed[tx], below))

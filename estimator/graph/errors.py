@@ -200,7 +200,7 @@ def _nearest_echo(fitted: FittedLink, states: States) -> tuple[float, np.ndarray
         states.world_from_array[end] @ (part @ array.axes)
         for end, part, array in zip(link.ends, cosines, link.arrays, strict=True)
     )
-    return float(strengths.max()), sum(turns) / 2
+    return float(strengths.max()), np.mean(list(turns), axis=0)
 
 
 def floor_and_ceiling(factors: Factors, solution: Solution) -> Nuisance:

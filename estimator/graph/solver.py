@@ -64,7 +64,7 @@ class Nuisance:
         used[columns] = True
         numbers, used[-1] = used.cumsum() - 1, False
         numbers[-1] = -1
-        return Nuisance(self.blocks[factors], numbers[columns], np.count_nonzero(used))
+        return Nuisance(self.blocks[factors], numbers[columns], int(used.sum()))
 
     @cached_property
     def matrix(self) -> np.ndarray:

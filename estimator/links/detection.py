@@ -9,7 +9,7 @@ import numpy as np
 from hwsync.estimator.compiling import EXACT, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.beamformer import spectrum_peaks
-from hwsync.estimator.links.echoes import Optics, entry_slopes
+from hwsync.estimator.links.echoes import entry_slopes, plane_waves
 from hwsync.estimator.links.multipath import PathFit, fit_amplitudes, target_of
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.path_model import Slopes, Target, evaluate, overlaps
@@ -27,7 +27,7 @@ def slopes_of(link: Observation) -> Slopes:
 
 def unfocused(link: Observation) -> Target:
     """The link's channel, for fits of narrowband plane waves."""
-    optics = Optics(entry_slopes(link.band, link.arrays, False))
+    optics = plane_waves(entry_slopes(link.band, link.arrays, False))
     return target_of(link.channel, link.measured, slopes_of(link), optics)
 
 
@@ -131,7 +131,7 @@ def unaliased(
     link: Observation, target: Target, residual: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
     """The paths, each at that one of its spatial aliases whose squint fits `residual` best."""
-    if not (target.optics.wideband and link.band.spread_rad):
+    if target.optics.slopes is target.optics.narrowband or not link.band.spread_rad:
         return places
     rx, tx = link.arrays
     return _unaliased(target._replace(channel=residual), (rx.aliases, tx.aliases), places)

@@ -78,8 +78,8 @@ def deviations_of(
 
     timed, rx_rank, tx_rank = slopes[0].shape[1], slopes[1].shape[1], slopes[2].shape[1]
     beside, twist = np.zeros((bins, rx_rank + tx_rank), np.complex128), 0.0
-    rx_mean, rx_power, rx_ramp = _of_end(by_rx, slopes, spreads, np.int64(0), beside)
-    tx_mean, tx_power, tx_ramp = _of_end(by_tx, slopes, spreads, np.int64(1), beside)
+    rx_mean, rx_power, rx_ramp = _of_end(by_rx, slopes, spreads, 0, beside)
+    tx_mean, tx_power, tx_ramp = _of_end(by_tx, slopes, spreads, 1, beside)
     for i in range(rx_rank):
         for j in range(tx_rank):
             term = 0j

@@ -144,6 +144,7 @@ def split(fitted: FittedLink, cosines: np.ndarray | None) -> FittedLink:
     parameters[-1, -len(cosines) :] += cosines
     pair = fit_amplitudes(fit.target, parameters, len(parameters)).optimised(tuning.FINAL_STEPS)
     chance = chdtri(fit.paths.shape[1], tuning.FALSE_PATHS) / 2
+    chance += tuning.ECHOES_BEGET * (not fitted.has_echoes)
     found = fit.energy - pair.energy > chance * pair.noise
     return replace(fitted, best=Focused(pair)) if found else fitted
 

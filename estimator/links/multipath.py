@@ -94,7 +94,9 @@ class PathFit:
     def grown(self, parameters: np.ndarray) -> "PathFit":
         """With further paths and the best amplitudes, less the echoes that then add too little."""
         paths = _appended(self.paths, parameters)
-        return PathFit(self.target, *path_solver.with_amplitudes(self.target, paths, 1))
+        return PathFit(
+            self.target, *path_solver.with_amplitudes(self.target, self.residual, paths, 1)
+        )
 
     def optimised(self, iterations: int, tolerance: float = 0.02) -> "PathFit":
         """After Levenberg-Marquardt steps, until one would gain under `tolerance` nats."""
@@ -132,10 +134,11 @@ def target_of(
 def fit_amplitudes(target: Target, parameters: np.ndarray, kept: int = 0) -> PathFit:
     """Linear least squares for the amplitudes, with backward elimination after the first `kept`."""
     paths = _appended(np.zeros((0, parameters.shape[1] + 2)), parameters)
+    residual = target.channel
     if len(paths) > 1 and len(target.optics.defocus):
-        # The Gram matrix is that of plane waves, so real waves need a second step.
-        paths = path_solver.with_amplitudes(target, paths, len(paths))[0]
-    return PathFit(target, *path_solver.with_amplitudes(target, paths, kept))
+        # Plane waves give a start, and what real waves leave of that gives the rest.
+        paths, residual, *_ = path_solver.with_amplitudes(target, residual, paths, len(paths))
+    return PathFit(target, *path_solver.with_amplitudes(target, residual, paths, kept))
 
 
 def _appended(paths: np.ndarray, parameters: np.ndarray) -> np.ndarray:

@@ -109,7 +109,7 @@ def evaluate(target: Target, paths: np.ndarray) -> tuple[np.ndarray, float, np.n
         for i in range(len(slopes)):
             first = timed + by_rx.shape[1] * (element >= rows)
             gradient[0, first + i] += by_phase[element] * slopes[i]
-    return residual.reshape(bins, rows, columns), np.vdot(residual, residual).real, gradient
+    return residual.reshape(bins, rows, columns), float(np.vdot(residual, residual).real), gradient
 
 
 @jit(**EXACT)

@@ -21,6 +21,7 @@ from hwsync.estimator.lanes import (
     total,
     zeros_like,
 )
+from hwsync.estimator.links.echoes import Optics
 from hwsync.estimator.links.path_model import Target, evaluate, fill_fisher, overlaps
 
 # Paths with what `evaluate` returns for them.
@@ -69,11 +70,11 @@ def _factor(matrix: np.ndarray, stride: int, size: int, columns: int) -> None:
                 b = add_product(b, above, matrix[at + np.uint64(1)])
                 c = add_product(c, above, matrix[at + np.uint64(2)])
                 d = add_product(d, above, matrix[at + np.uint64(3)])
-            at = row + column
-            store(matrix, at, load(matrix, at) - a)
-            store(matrix, at + stride, load(matrix, at + stride) - b)
-            store(matrix, at + 2 * stride, load(matrix, at + 2 * stride) - c)
-            store(matrix, at + 3 * stride, load(matrix, at + 3 * stride) - d)
+            own = row + column
+            store(matrix, own, load(matrix, own) - a)
+            store(matrix, own + stride, load(matrix, own + stride) - b)
+            store(matrix, own + 2 * stride, load(matrix, own + 2 * stride) - c)
+            store(matrix, own + 3 * stride, load(matrix, own + 3 * stride) - d)
         for i in range(k, min(k + 4, size)):
             row, pivot = i * stride, matrix[i * stride + i]
             for j in range(k, i):
@@ -185,9 +186,21 @@ def _sweep(matrix: np.ndarray, pivot: int) -> None:
 
 
 @jit(**EXACT)
-def with_amplitudes(target: Target, paths: np.ndarray, kept: int) -> Evaluated:
-    """The best amplitudes, less the paths after the first `kept` that then add too little."""
-    count, (_, energy, gradient) = len(paths), evaluate(target, paths)
+def with_amplitudes(
+    target: Target, residual: np.ndarray, paths: np.ndarray, kept: int
+) -> Evaluated:
+    """The amplitudes that also take up `residual`, less the paths that then add too little.
+
+    The first `kept` paths stay. The correlations are those of plane waves, as the Gram matrix is,
+    or two paths with one steering vector would drive each other's amplitudes apart.
+    """
+    (count, size), o = paths.shape, target.optics
+    plane = Optics(o.narrowband, o.narrowband, o.defocus[:0], np.zeros((2, 3, 3)), o.offset_m, 0.0)
+    left = Target(residual, target.measured, target.entries, target.slopes, target.spreads, plane)
+    silent = paths.copy()
+    for a in range(count):
+        silent[a, -2] = silent[a, -1] = 0.0
+    _, energy, gradient = evaluate(left, silent)
     # The Gram matrix, and as a last column the correlations, which sweeping turns into amplitudes.
     axes, system = overlaps(target.slopes, paths), np.zeros((count, count + 1), np.complex128)
     for a in range(count):
@@ -202,8 +215,8 @@ def with_amplitudes(target: Target, paths: np.ndarray, kept: int) -> Evaluated:
         system[a, count] += complex(paths[a, -2], paths[a, -1])
     noise = energy / max(target.entries - paths.size / 2, 1)
     least = max(PATH_KEPT_SNR * noise, FAINTEST_ECHO * target.entries / 10)
-    dropped, left = np.zeros(count, np.bool_), count
-    while left > max(kept, 1):
+    dropped, remaining = np.zeros(count, np.bool_), count
+    while remaining > max(kept, 1):
         weakest, lowest = -1, least
         for a in range(kept, count):
             loss = (system[a, count].real ** 2 + system[a, count].imag ** 2) / system[a, a].real
@@ -212,11 +225,11 @@ def with_amplitudes(target: Target, paths: np.ndarray, kept: int) -> Evaluated:
         if weakest < 0:
             break
         _sweep(system, weakest)
-        dropped[weakest], left = True, left - 1
-    fitted, row = np.empty((left, paths.shape[1])), 0
+        dropped[weakest], remaining = True, remaining - 1
+    fitted, row = np.empty((remaining, size)), 0
     for a in range(count):
         if not dropped[a]:
-            for i in range(paths.shape[1] - 2):
+            for i in range(size - 2):
                 fitted[row, i] = paths[a, i]
             fitted[row, -2], fitted[row, -1] = system[a, count].real, system[a, count].imag
             row += 1

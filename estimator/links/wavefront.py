@@ -95,8 +95,8 @@ class LineOfSight:
         at_carrier += (rx.slopes @ (rx.axes @ self.directions[0]))[:, None]
         across_band = lengths_m if wavefront.wideband else np.full(lengths_m.shape, late_m)
         return Optics(
+            entry_slopes(band, self.link.arrays, False),
             entry_slopes(band, self.link.arrays, wavefront.wideband),
-            wavefront.wideband,
             phasors(at_carrier, band.wavenumbers - band.carrier, across_band),
             axes,
             offset_m,
@@ -210,7 +210,7 @@ def _lengths(rx: np.ndarray, tx: np.ndarray, distance: float, directions: np.nda
 def phasors(phases_rad: np.ndarray, wavenumbers: np.ndarray, lengths_m: np.ndarray) -> np.ndarray:
     """exp(j (phases_rad[r, t] + wavenumbers[f] lengths_m[r, t])), shape (f, r, t)."""
     bins, pairs = len(wavenumbers), phases_rad.size
-    out, units = np.empty((bins, pairs), np.complex128), complex_doubles(np.int64(1))
+    out, units = np.empty((bins, pairs), np.complex128), complex_doubles(1)
     phases, lengths = doubles(pairs + DOUBLE_LANES), doubles(pairs + DOUBLE_LANES)
     for pair in range(pairs):
         phases[pair], lengths[pair] = phases_rad.flat[pair], lengths_m.flat[pair]

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pytest
 
+from tests.support import antennas as an
 from tests.support import equations as eq
 from tests.support import estimates as es
-from tests.support import flaws
+from tests.support import flaws, walks
 from tests.support import journeys as jo
 
 
@@ -66,3 +67,13 @@ def test_a_track_does_not_average_element_errors_away():
         same_errors = np.random.default_rng(1)
         snapshots.append(es.snapshot_of(flaws.element_errors(channels, same_errors, 5)))
     es.assert_right(jo.track(es.setup_of(nodes), snapshots)[-1], nodes, within_m=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_of_any_gain_phase_and_delay_are_named(seed):
+    rng, nodes = np.random.default_rng(seed), eq.reference_nodes()
+    chains = {name: an.random_chains(16, rng) for name in nodes}
+    channels = walks.chained(eq.noisy_channels(nodes, rng, 15, eq.spherical_channel), chains)
+    for aperture in es.estimate(nodes, channels).apertures.values():
+        assert aperture.status == "poor_fit"
+        assert "uncalibrated" in aperture.reason

@@ -170,3 +170,14 @@ def test_measured_wifi_behind_walls_claims_nothing(estimates_of, shared_data):
         each[name]["status"] for each, truth in zip(found, truths, strict=True) for name in truth
     }
     assert statuses <= {"poor_fit", "undetermined"}
+
+
+def test_a_floors_echo_in_the_main_lobe_is_parted_from_the_direct_path():
+    errors_m = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        nodes = es.low_nodes(rng)
+        channels = eq.noisy_channels(nodes, rng, 10, eq.room_channel)
+        result = es.estimate(nodes, channels, pattern="front", box_m=eq.ROOM_M)
+        errors_m += [es.Error.of(a, nodes[name]).sizes[0] for name, a in result.apertures.items()]
+    assert np.median(errors_m) < 0.008  # taken as one path, the two put an array 2 cm too low
