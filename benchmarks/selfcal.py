@@ -81,7 +81,8 @@ def _walk(rng, folder, design, patterns, chains, snr_db):
     """The setup, later nodes as they are and as they are judged, and both sets of channels."""
     nodes, ideal_chains = eq.reference_nodes(), None
     if design:
-        nodes = an.with_antennas(nodes, design, chains_rng=rng if chains else None)
+        copies = rng.permutation(an.COPIES).tolist()
+        nodes = an.with_antennas(nodes, design, chains_rng=rng if chains else None, copies=copies)
         data = (
             {"patterns": an.array(design).write_patterns(folder / "design.npz")} if patterns else {}
         )

@@ -1,9 +1,9 @@
 """What is known of the antennas, chains and surveys before a snapshot is seen.
 
-Declared patterns, and a self-calibration's model, enter the graph in four places. The chains are
-divided out of the channels, the surveys are corrected, and the elements' responses are divided out
-of the direct path. What is left biases the features: its mean is taken off them, and its
-covariance joins the graph as nuisance variables.
+Declared patterns, and a self-calibration's model, enter the graph in four places. The chains and
+the mutual coupling are taken out of the channels, the surveys are corrected, and the elements'
+remaining responses are divided out of the direct path. What is left biases the features: its mean
+is taken off them, and its covariance joins the graph as nuisance variables.
 """
 
 import copy
@@ -12,24 +12,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hwsync.estimator.array_response import ArrayResponse
 from hwsync.estimator.core.scene import BOUNDED, Scene
 from hwsync.estimator.graph import errors
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.solver import Nuisance
+from hwsync.estimator.link_response import LinkResponse, build_errors
 from hwsync.estimator.links.echoes import Optics
 from hwsync.estimator.links.manifolds import wavenumber
 from hwsync.estimator.links.observations import Observation
-from hwsync.estimator.links.peaks import CURVATURE, DIRECTIONS, FEATURES
+from hwsync.estimator.links.peaks import CURVATURE, DELAY, DIRECTIONS, FEATURES
 from hwsync.estimator.links.wavefront import LineOfSight
 from hwsync.estimator.selfcal import matching
 from hwsync.estimator.selfcal.variables import (
     IN_CHAINS,
-    OWN_TERMS,
     PHASE,
     Variables,
     matrix_root,
-    response_basis,
 )
 from hwsync.model.array_model import ArrayModel, band_terms
 from hwsync.model.snapshot import Link, Snapshot
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from hwsync.estimator.coherent.link_phases import LinkPhases
     from hwsync.estimator.inference import Posterior
 
+_SMOOTH_COSINE = 0.26  # prior: within 75 deg of its boresight, an antenna has no null
 _PINNED = 1e-5  # what is left of a rough survey's spread once the model's variables carry it
 
 
@@ -47,6 +48,7 @@ class StoredModel:
     Attributes:
         scene: With the model's corrections of the surveys and of the elements' places.
         antennas: Each aperture's design.
+        arrays: Each aperture's, by its patterns and the model.
         known: Whether there is a model.
         explains_antennas: Whether patterns or the model describe every aperture's antenna.
         uncalibrated: Whether nothing is known of each aperture's chains.
@@ -58,19 +60,18 @@ class StoredModel:
     """
 
     def __init__(self, scene: Scene, model: ArrayModel | None = None) -> None:
-        self._patterns = [design.patterns if design else None for design in scene.designs]
+        self.arrays = [
+            ArrayResponse(elements_m, design.patterns if design else None)
+            for elements_m, design in zip(scene.elements_m, scene.designs, strict=True)
+        ]
         self.model, self.known, self.scene = model, model is not None, scene
         self.antennas = errors.antenna_groups(scene)
         self.variables, self.mean, self.root = Variables(()), np.zeros(0), np.zeros((0, 0))
-        self._responses: list[np.ndarray | None] = [None] * len(scene.names)
         self._chains: dict[str, np.ndarray] = {}
         if model is not None:
             self._take(model)
         self.uncalibrated = ~scene.calibrated & [name not in self._chains for name in scene.names]
-        self.explains_antennas = all(
-            patterns or response is not None
-            for patterns, response in zip(self._patterns, self._responses, strict=True)
-        )
+        self.explains_antennas = all(a.patterns or a.responses is not None for a in self.arrays)
 
     @classmethod
     def empty(cls, scene: Scene) -> "StoredModel":
@@ -80,7 +81,7 @@ class StoredModel:
     def without_patterns(self) -> "StoredModel":
         """For as long as orientations are unknown, when a pattern would do only harm."""
         plain = copy.copy(self)
-        plain._patterns = [None] * len(self._patterns)
+        plain.arrays = [replace(array, patterns=None) for array in self.arrays]
         return plain
 
     def _take(self, model: ArrayModel) -> None:
@@ -91,10 +92,9 @@ class StoredModel:
         self.mean, self.root = model.mean[kept], matrix_root(model.covariance[np.ix_(kept, kept)])
         elements_m = list(scene.elements_m)
         for number, name in enumerate(scene.names):
-            if antenna := model.antennas.get(self.antennas[number]):
-                self._responses[number] = response = antenna.responses.copy()
+            if (antenna := self.antennas[number]) in model.antennas:
+                self.arrays[number] = self.arrays[number].with_model(model, antenna, name)
                 if own := model.apertures.get(name):
-                    response[:OWN_TERMS] += own.responses
                     elements_m[number] = elements_m[number] + own.shifts_m
                     self._chains[name] = own.chains
         self.scene = replace(
@@ -105,6 +105,20 @@ class StoredModel:
     def vouches_for_phases(self) -> bool:
         """Whether the model holds every aperture's carrier phase."""
         return all(("aperture phase", name) in self.variables.blocks for name in self.scene.names)
+
+    def knows_phase(self, link: Observation, features: np.ndarray) -> bool:
+        """Whether a link's carrier phase can be told at both ends.
+
+        Towards its sides and back a real antenna has nulls, where its phase jumps. Only patterns
+        hold those.
+        """
+        return all(
+            self.arrays[end].patterns
+            or self.arrays[end].coupling is None
+            or not self.scene.directional[end]
+            or features[part.start] > _SMOOTH_COSINE
+            for end, part in zip(link.ends, DIRECTIONS, strict=True)
+        )
 
     def survey_covariances(self) -> np.ndarray:
         """Of the corrected surveys that the setup calls rough, shape (aperture, 7, 7)."""
@@ -137,7 +151,10 @@ class StoredModel:
 
     def decoupled(self, link: Observation) -> Observation:
         """Without what is known of the mutual coupling at both ends."""
-        return link
+        return self._response(link).decoupled()
+
+    def _response(self, link: Observation) -> LinkResponse:
+        return LinkResponse(link, (self.arrays[link.rx], self.arrays[link.tx]))
 
     def _log_chains(self, name: str, frequencies_hz: np.ndarray) -> np.ndarray:
         """Shape (rx or tx, frequency, element)."""
@@ -151,47 +168,39 @@ class StoredModel:
         terms = band_terms(self.model.band_hz, frequencies_hz, chains.shape[1])
         return terms @ chains + 1j * (phases[:, None] - ramp)
 
-    def _log_response(
-        self, aperture: int, direction: np.ndarray, frequencies_hz: np.ndarray
-    ) -> np.ndarray:
-        """Of the elements towards a local direction, shape (frequency, element)."""
-        if self.model is None or (response := self._responses[aperture]) is None:
-            return np.zeros((len(frequencies_hz), len(self.scene.elements_m[aperture])))
-        terms = band_terms(self.model.band_hz, frequencies_hz, response.shape[1])
-        return terms @ np.tensordot(response_basis(direction), response, 1)
-
     def focused(
         self, sight: LineOfSight, channel: np.ndarray, optics: Optics
     ) -> tuple[np.ndarray, Optics]:
         """The channel with its direct path made a plane wave on ideal elements."""
-        link = sight.link
-        patterns = self._patterns[link.rx], self._patterns[link.tx]
-        channel = channel * optics.defocus
-        if not (any(patterns) or self.known):
+        link, channel = sight.link, channel * optics.defocus
+        if not (self.known or self.arrays[link.rx].patterns or self.arrays[link.tx].patterns):
             return channel, optics
-        gains = np.ones((1, 1, 1))
-        if self.known:
-            rx, tx = (
-                np.exp(self._log_response(end, direction, link.band.frequencies_hz)[:, live])
-                for end, direction, live in zip(
-                    link.ends, sight.directions, link.elements, strict=True
-                )
-            )
-            gains = rx[:, :, None] * tx[:, None]
-        if any(patterns):
-            gains = gains * sight.pattern_gains(patterns, channel)
+        gains = self._response(link).direct_gains(sight, channel, optics.defocus)
         common = gains.mean(axis=(1, 2), keepdims=True)
         return channel / gains, optics._replace(defocus=optics.defocus * common / gains)
 
     def departure_rad(self, link: Observation) -> float:
         """About how much the elements' responses change per unit of a direction cosine."""
-        return max(1.0 if self._patterns[end] else 0.3 * self.known for end in link.ends)
+        return max(1.0 if self.arrays[end].patterns else 0.3 * self.known for end in link.ends)
 
     def shapes(self, factors: Factors, features: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
         """See `Variables.shapes`."""
         return self.variables.shapes(
             self.scene, self.antennas, factors.ends, rx_shares(factors), features, jacobians
         )
+
+    def steering_shapes(self, factors: Factors, features: np.ndarray) -> np.ndarray:
+        """What coupling adds to `shapes`. It acts on the variables' departure from `mean` alone."""
+        shapes = np.zeros((len(factors), FEATURES + 1, len(self.variables)))
+        for shape, fitted, at in zip(shapes, factors.links, features, strict=False):
+            link = fitted.link
+            for end, part in enumerate(DIRECTIONS if link.measured is None else ()):
+                array, name = self.arrays[link.ends[end]], self.scene.names[link.ends[end]]
+                block = self.variables.blocks.get(("aperture direction", name))
+                if block and array.is_coupled:
+                    rows = np.r_[DELAY, part, PHASE]
+                    shape[rows, block] += array.steering_effects(link, end, at[part])
+        return shapes
 
     @property
     def unapplied(self) -> np.ndarray:
@@ -218,16 +227,34 @@ class StoredModel:
         roots = shapes @ self.root
         return factors.shifted(shapes @ self.unapplied).widened(roots @ roots.swapaxes(1, 2))
 
+    def coloured(self, factors: Factors, features: np.ndarray) -> Factors:
+        """With the thermal noise that each direct path has after `decoupled`."""
+        if not (len(factors) and any(array.is_coupled for array in self.arrays)):
+            return factors
+        links = zip(factors.links, features, strict=False)
+        gains = np.array([self._response(each.link).noise_gains(at) for each, at in links])
+        shares = factors.rows**2
+        excess = np.matvec(shares, gains[factors.link_of] - 1) / (shares.sum(axis=2) + 1e-30)
+        roots = np.sqrt(1 + excess)[factors.factor_of]
+        thermal = factors.thermal * roots[:, :, None] * roots[:, None]
+        covariances = factors.covariances - factors.thermal + thermal
+        return replace(factors, thermal=thermal, covariances=covariances)
+
     def at(
         self, factors: Factors, features: np.ndarray, jacobians: np.ndarray
     ) -> tuple[Factors, Nuisance]:
         """The factors without the stored errors' mean, and the variables of their uncertainty."""
+        factors = self.coloured(factors, features)
+        if any(patterned := [bool(a.patterns) and a.responses is None for a in self.arrays]):
+            extra = build_errors(factors.links, patterned)
+            factors = factors.widened(extra[factors.link_of])
         if self.model is None or not len(factors):
             return factors, Nuisance.joined(len(factors), [])
         shapes = self.shapes(factors, features, jacobians)[:, :FEATURES]
         own = {c: s for c, s in self.model.link_errors.items() if c in errors.CAUSES}
         factors = factors.shifted(shapes @ self.unapplied)
         factors, _ = errors.with_errors(self.scene, factors, own, features, jacobians)
+        shapes += self.steering_shapes(factors, features)[:, :FEATURES]
         count = self.root.shape[1]
         columns = np.broadcast_to(np.arange(count), (len(factors), count))
         return factors, Nuisance(shapes @ self.root, columns, count)
@@ -240,11 +267,13 @@ class StoredModel:
         shapes = self.shapes(posterior.factors, at.features[0], at.jacobians[0])[phases.links]
         per_curvature = wavenumber(self.scene.carrier_hz) / at.features[0, :, CURVATURE] ** 2
         count = self.root.shape[1]  # the stored variables are the graph's first nuisances
-        values = self.mean + self.root @ posterior.solution.values[0, :count]
-        left_rad = phases.left_rad - shapes[:, PHASE] @ values
+        steering = self.steering_shapes(posterior.factors, at.features[0])[phases.links, PHASE]
+        roots = (shapes[:, PHASE] + steering) @ self.root
+        left_rad = phases.left_rad - shapes[:, PHASE] @ self.mean
+        left_rad -= roots @ posterior.solution.values[0, :count]
         left_rad -= per_curvature[phases.links] * (shapes[:, CURVATURE] @ self.unapplied)
         slopes = phases.slopes.copy()
-        slopes[:, poses : poses + count] += shapes[:, PHASE] @ self.root
+        slopes[:, poses : poses + count] += roots
         noise = phases.covariance(
             *(self.model.link_errors.get(cause, 0.0) for cause in ("link phase", "pair phase"))
         )
@@ -258,10 +287,8 @@ class StoredModel:
         With patterns, it is that of the polarisation in which the array sends most that way.
         """
         name, antenna = self.scene.names[aperture], self.antennas[aperture]
-        phase_rad = self._log_response(aperture, direction, frequencies_hz).imag
-        if patterns := self._patterns[aperture]:
-            field = patterns.field(direction[None], frequencies_hz)[0]
-            phase_rad = phase_rad + np.angle(field @ _polarisation(field))
+        field = self.arrays[aperture].departure(direction, frequencies_hz, None)
+        phase_rad = np.angle(field @ _polarisation(field))
         if self.model is None:
             return phase_rad
         if name in self._chains:
@@ -276,8 +303,8 @@ class StoredModel:
 
 
 def _polarisation(field: np.ndarray) -> np.ndarray:
-    """The real unit vector that takes up most of `field`, shape (frequency, element, 3)."""
-    flat = field.reshape(-1, 3)
+    """The real unit vector that takes up most of `field`, shape (frequency, element, n)."""
+    flat = field.reshape(-1, field.shape[2])
     axis = np.linalg.eigh((flat.T @ flat.conj()).real)[1][:, -1]
     return axis * np.sign(axis[np.abs(axis).argmax()])
 

@@ -30,6 +30,8 @@ _MEANINGS = {
     "elements_m": (("element", "xyz"), "m"),
     "shifts_m": (("element", "xyz"), "m"),
     "responses": (("term", "order", "element"), "1"),
+    "mismatch": (("order", "element"), "1"),
+    "coupling": (("order", "element", "element"), "1"),
     "image": (("band", "channel"), "1"),
 }
 

@@ -48,6 +48,8 @@ class LinkPhases:
             link, band = fitted.link, fitted.link.band
             if not (posterior.used[number] and link.timed and placed[list(link.ends)].all()):
                 continue
+            if not posterior.model.knows_phase(link, solution.at.features[0, number]):
+                continue
             peak = solution.at.peaks[0, number] - problem.tables.peaks[number, 0]
             fit, path = fitted.peaks.sources[peak]
             amplitude, phi, jacobian = fit.amplitudes[path], features[number], jacobians[number]

@@ -91,7 +91,7 @@ class ArrayManifold:
             return np.zeros((1, 0))
         steps = np.minimum(_GRID_STEP_RAD / self.spread_rad, 0.7)
         if self.rank == 3:
-            return _spiral(min(int(4 * np.pi / steps.min() ** 2), _MOST_GRID_POINTS))
+            return spiral(min(int(4 * np.pi / steps.min() ** 2), _MOST_GRID_POINTS))
         steps *= max(1.0, (np.prod(2 / steps) / _MOST_GRID_POINTS) ** (1 / self.rank))
         lines = [step * np.arange(np.ceil(2 / step + 0.5)) for step in steps]
         points = np.array(list(itertools.product(*(line - line.mean() for line in lines))))
@@ -233,7 +233,7 @@ def _band(frequencies: bytes, carrier_hz: float) -> Band:
     return Band(frequencies_hz, wavenumbers, float(wavenumber(carrier_hz)), float(wrap_m))
 
 
-def _spiral(count: int) -> np.ndarray:
+def spiral(count: int) -> np.ndarray:
     """Nearly even points on the unit sphere."""
     height = (2 * np.arange(count) + 1) / count - 1
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)

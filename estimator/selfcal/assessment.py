@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from hwsync.estimator.array_response import ArrayResponse
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import POSITION, ROTATION, States
 from hwsync.estimator.links.manifolds import manifold_of, wavenumber
 from hwsync.estimator.links.peaks import DELAY, DIRECTIONS
 from hwsync.estimator.selfcal.bundle import Bundle, Reduced
+from hwsync.estimator.selfcal.coupling import feigned, log_change
 from hwsync.estimator.selfcal.measurements import Measurements
 from hwsync.estimator.selfcal.variables import matrix_root
 from hwsync.model.array_model import AZIMUTHS_DEG, ELEVATIONS_DEG, ArrayModel, Validation
@@ -83,7 +85,9 @@ def described(
 ) -> ArrayModel:
     """The model with its maps, and with what is undetermined and what to do about it."""
     antennas = {
-        name: replace(each, maps=_maps(scene, bundle, name) | {"links": coverage.links[name]})
+        name: replace(
+            each, maps=_maps(scene, bundle, model, name) | {"links": coverage.links[name]}
+        )
         for name, each in model.antennas.items()
     }
     model = replace(model, antennas=antennas)
@@ -99,7 +103,7 @@ def _grid() -> np.ndarray:
     return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=-1)
 
 
-def _maps(scene: Scene, bundle: Bundle, antenna: str) -> dict[str, np.ndarray]:
+def _maps(scene: Scene, bundle: Bundle, model: ArrayModel, antenna: str) -> dict[str, np.ndarray]:
     """Delay and phase count from the boresight's, since chains hide what all directions share."""
     variables = bundle.variables
     shapes, ahead = (variables.of_antenna(antenna, u) for u in (_grid(), np.eye(3)[0]))
@@ -107,6 +111,7 @@ def _maps(scene: Scene, bundle: Bundle, antenna: str) -> dict[str, np.ndarray]:
     if centre := variables.blocks.get(("antenna centre", antenna)):
         shapes[..., 3, centre] = -wavenumber(scene.carrier_hz) * shapes[..., 0, centre]
     mean, variance = shapes @ bundle.mean, np.vecdot(shapes @ bundle.covariance, shapes).clip(0)
+    mean += _of_coupling(scene, model, antenna)
     maps = {
         "delay_m": mean[..., 0],
         "delay_std_m": np.sqrt(variance[..., 0]),
@@ -117,6 +122,22 @@ def _maps(scene: Scene, bundle: Bundle, antenna: str) -> dict[str, np.ndarray]:
         maps["phase_deg"] = np.degrees(mean[..., 3])
         maps["phase_std_deg"] = np.degrees(np.sqrt(variance[..., 3]))
     return maps
+
+
+def _of_coupling(scene: Scene, model: ArrayModel, antenna: str) -> np.ndarray | float:
+    """What a design's learnt coupling adds to the four rows of `Variables.of_antenna`."""
+    names = [name for name, own in model.apertures.items() if own.antenna == antenna]
+    if not model.antennas[antenna].coupling.any():
+        return 0.0
+    design = scene.designs[scene.index[names[0]]]
+    plain = ArrayResponse(model.apertures[names[0]].elements_m, design.patterns if design else None)
+    learnt = plain.with_model(replace(model, apertures={}), antenna, "")
+    plain = replace(plain, band_hz=model.band_hz)
+    ahead, *others = (
+        feigned(log_change(learnt, plain, u, model), plain.elements_m, model)[[0, 2, 3, 4]]
+        for u in [np.eye(3)[0], *_grid().reshape(-1, 3)]
+    )
+    return (np.array(others) - ahead).reshape(*_grid().shape[:2], 4)
 
 
 def _undetermined(scene: Scene, model: ArrayModel, bundle: Bundle) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 from hwsync.estimator.core import tuning
 from hwsync.estimator.selfcal import cycles
 from hwsync.estimator.selfcal.measurements import Measurements, Rows
-from hwsync.estimator.selfcal.priors import Prior
+from hwsync.estimator.selfcal.priors import Prior, conditioned
 
 # Prior: where the search for each scale on single links starts. "multipath" is a ratio of spreads.
 _LINK_ERRORS = {
@@ -24,7 +24,7 @@ _LINK_ERRORS = {
     "link phase": 0.02,
 }
 _FREE_PHASE = 1e-4  # the precision of an oscillator's phase
-_STEPS, _LEARNING = 10, (1, 4, 8)  # budget: the steps, and those at which the prior is learnt
+_STEPS, _LEARNING = 10, (1, 4, 9)  # budget: the steps, and those at which the prior is learnt
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +116,7 @@ class Bundle:
 
     def solve(self, normal: np.ndarray, gradient: np.ndarray, learn: bool) -> None:
         """Take the posterior that the sums give."""
-        if learn:
-            self.prior.learn(normal, gradient)
-        self.mean, self.covariance = self.prior.posterior(normal, gradient)
+        self.mean, self.covariance = self.prior.posterior(normal, gradient, learn)
 
     def float_phases(self, snapshot: Measurements) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A snapshot's phases as measured and as left by its other rows, with their covariance."""
@@ -133,12 +131,36 @@ class Bundle:
     def fix_cycles(self, snapshots: list[Measurements]) -> None:
         """Settle the whole cycles of those snapshots in which they are clear."""
         for snapshot in snapshots:
-            if len(snapshot.phases_rad):
-                _, left_rad, covariance = self.float_phases(snapshot)
-                whole = cycles.whole_cycles(snapshot, left_rad, covariance)
-                snapshot.fixed = whole is not None
-                if whole is not None:
-                    snapshot.phases_rad = snapshot.phases_rad - 2 * np.pi * whole
+            self._fix(snapshot, self._whole_cycles(snapshot))
+
+    def bootstrap(self, snapshots: list[Measurements]) -> None:
+        """Settle the clearest snapshots first, since each teaches the antennas' phases."""
+        waiting, count = list(snapshots), 1
+        while waiting:
+            found = {each: whole for each in waiting if (whole := self._whole_cycles(each))}
+            if not found:
+                break
+            for snapshot in sorted(found, key=lambda each: -found[each][1])[:count]:
+                before = self.sums([self.reduced(snapshot)])
+                self._fix(snapshot, found[snapshot])
+                normal, gradient = (
+                    a - b for a, b in zip(self.sums([self.reduced(snapshot)]), before, strict=True)
+                )
+                self.covariance = conditioned(self.covariance, normal)
+                self.mean = self.mean + self.covariance @ (gradient - normal @ self.mean)
+                waiting.remove(snapshot)
+            count = 1 + (len(snapshots) - len(waiting)) // 3
+
+    def _whole_cycles(self, snapshot: Measurements) -> tuple[np.ndarray, float] | None:
+        if not len(snapshot.phases_rad):
+            return None
+        return cycles.whole_cycles(snapshot, *self.float_phases(snapshot)[1:])
+
+    @staticmethod
+    def _fix(snapshot: Measurements, found: tuple[np.ndarray, float] | None) -> None:
+        snapshot.fixed = found is not None
+        if found is not None:
+            snapshot.phases_rad = snapshot.phases_rad - 2 * np.pi * found[0]
 
     def _learn_link_errors(self, snapshots: list[Measurements], reduced: list[Reduced]) -> None:
         """A multiplicative step towards the maximum of the restricted likelihood."""

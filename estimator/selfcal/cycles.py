@@ -28,8 +28,8 @@ def incidence(snapshot: Measurements) -> np.ndarray:
 
 def whole_cycles(
     snapshot: Measurements, left_rad: np.ndarray, covariance: np.ndarray
-) -> np.ndarray | None:
-    """What to take off each link's phase, if the loops say so clearly."""
+) -> tuple[np.ndarray, float] | None:
+    """What to take off each link's phase if the loops say so clearly, and by what chi-squared."""
     loops = Loops.of(snapshot.phase_ends, np.zeros(len(snapshot.states), dtype=bool))
     if not len(loops.closing):
         return None
@@ -41,7 +41,9 @@ def whole_cycles(
         or distances[1] - distances[0] < _CLEAR
     ):
         return None
-    return whole + np.bincount(loops.closing, candidates[0], len(whole))
+    return whole + np.bincount(loops.closing, candidates[0], len(whole)), distances[1] - distances[
+        0
+    ]
 
 
 def own_phases_rad(snapshots: list[Measurements], lefts_rad: list[np.ndarray]) -> np.ndarray | None:

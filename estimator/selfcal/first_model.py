@@ -85,6 +85,8 @@ def first_model(
         response = before.responses if before else np.zeros((OWN_TERMS, *shape), complex)
         survey = scene.given.values[number]
         apertures[name] = ApertureModel(group, elements_m, shifts_m, survey, chains, response)
+        if before:
+            apertures[name] = replace(apertures[name], mismatch=before.mismatch)
         spreads |= {f"{cause}/{name}": spread for cause, spread in own.items()}
         causes = [c for c in SIZES if c.startswith("antenna")]
         if len(elements_m) == 1:  # without an orientation, only what holds in all directions

@@ -107,6 +107,8 @@ def _check_shapes(model: ArrayModel) -> None:
                 (own.shifts_m, (shape[1], 3)),
                 (own.survey, (13,)),
             ]
+            optional = (own.mismatch, shape), (antenna.coupling, (*shape, shape[1]))
+            arrays += [each for each in optional if each[0].size]
     if not sound or any(a.shape != shape or not np.isfinite(a).all() for a, shape in arrays):
         raise InputError(
             "The model's parts do not fit each other. Make it again with hwsync selfcal."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from hwsync.estimator.array_response import ArrayResponse
 from hwsync.estimator.coherent.link_phases import LinkPhases
 from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.factors import Factors, select
@@ -14,9 +15,11 @@ from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.solver import Problem
 from hwsync.estimator.inference import Posterior
 from hwsync.estimator.links.manifolds import wavenumber
-from hwsync.estimator.links.peaks import CURVATURE, DELAY, FEATURES, LAG
+from hwsync.estimator.links.peaks import CURVATURE, DELAY, DIRECTIONS, FEATURES, LAG
+from hwsync.estimator.selfcal.coupling import feigned, log_change
 from hwsync.estimator.selfcal.variables import IN_CHAINS, PHASE, Variables
 from hwsync.estimator.stored import rx_shares
+from hwsync.model.array_model import ArrayModel
 
 _STILL_COSINE, _STILL_M, _REMEMBERED = 0.02, 0.02, 64
 
@@ -86,6 +89,7 @@ class Measurements:
         places: Of each factor, and `sightings`, how many there had been, this one included.
         repeats: The factor on the variance of each one's errors that repeat; see `Repeats`.
         weights: Of each factor, below one for an outlier.
+        steering: See `StoredModel.steering_shapes`, for which the variables were at `applied`.
         phases_rad: Of each direction; `fixed` once their whole cycles are settled.
     """
 
@@ -103,6 +107,8 @@ class Measurements:
     sightings: np.ndarray
     repeats: np.ndarray
     weights: np.ndarray
+    steering: np.ndarray
+    applied: np.ndarray
     phase_ends: np.ndarray
     phases_rad: np.ndarray
     fixed: bool = False
@@ -111,7 +117,8 @@ class Measurements:
     def of(cls, posterior: Posterior, repeats: Repeats, with_phases: bool) -> "Measurements":
         """From a snapshot that was solved with the model so far."""
         scene, stored, solution = posterior.scene, posterior.model, posterior.solution
-        raw, at = Factors.of(scene, posterior.factors.links), solution.at
+        at = solution.at
+        raw = stored.coloured(Factors.of(scene, posterior.factors.links), at.features[0])
         used = np.flatnonzero(solution.used[0] & solution.used[0, raw.link_of])
         features = at.features[0] + solution.problem.nuisance.bias(solution.values)[0]
         peaks, shapes = at.peaks[0], stored.shapes(raw, at.features[0], at.jacobians[0])
@@ -147,9 +154,25 @@ class Measurements:
             np.array([place.seen for place in places]),
             np.ones(len(used)),
             np.ones(len(used)),
+            stored.steering_shapes(raw, at.features[0])[used],
+            stored.mean,
             phases.ends,
             phases.left_rad - wavenumber(scene.carrier_hz) / features[phases.links, CURVATURE],
         )
+
+    def recouple(
+        self, before: list[ArrayResponse], after: list[ArrayResponse], model: ArrayModel
+    ) -> None:
+        """Change the features and phases to what they would be with `after` as the arrays."""
+        features = self.problem.linearise(self.states[None]).features[0]
+        for factor, ends in enumerate(self.problem.tables.ends.tolist()):
+            for end, part in zip(ends, DIRECTIONS, strict=True):
+                if before[end].coupling is not None or after[end].coupling is not None:
+                    logs = log_change(before[end], after[end], features[factor, part], model)
+                    delay_m, *cosines, phase_rad = feigned(logs, after[end].elements_m, model)
+                    self.measured[factor, DELAY] += delay_m
+                    self.measured[factor, part] += cosines
+                    self.phases_rad[self.factor_of[len(self.picks) :] == factor] += phase_rad
 
     def own_errors(self) -> dict[str, np.ndarray]:
         """The covariance of all rows from each cause on single links, at a scale of one."""
@@ -185,6 +208,8 @@ class Measurements:
         shapes = variables.shapes(
             scene, self.antennas, problem.tables.ends, self.rx_shares, features, jacobians
         )
+        shapes += self.steering
+        steered = self.steering @ self.applied
         by_pose = jacobians[..., :RESIDUAL] @ (
             problem.factor_columns[:, :, None] == np.arange(problem.poses)
         )
@@ -192,8 +217,8 @@ class Measurements:
         distances_m, carrier = 1 / features[links, CURVATURE], wavenumber(scene.carrier_hz)
         per_curvature = carrier * distances_m[:, None] ** 2
         values = np.r_[
-            np.vecdot(self.picks, (self.measured - features)[factors]),
-            self.phases_rad + carrier * distances_m,
+            np.vecdot(self.picks, (self.measured + steered[:, :FEATURES] - features)[factors]),
+            self.phases_rad + steered[links, PHASE] + carrier * distances_m,
         ]
         by_pose = np.r_[
             np.vecmat(self.picks, by_pose[factors]), per_curvature * by_pose[links, CURVATURE]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hwsync.estimator.array_response import ArrayResponse
 from hwsync.estimator.core.scene import BOUNDED, Scene
 from hwsync.estimator.core.states import CLOCK, POSITION, ROTATION, States
 from hwsync.estimator.inference import Inference
@@ -23,6 +24,7 @@ from hwsync.estimator.selfcal.first_model import first_model, with_common_delays
 from hwsync.estimator.selfcal.measurements import Measurements, Repeats
 from hwsync.estimator.selfcal.responses import ResponseSums
 from hwsync.estimator.selfcal.start import first_guesses
+from hwsync.estimator.selfcal.tolerances import built_scales
 from hwsync.estimator.selfcal.variables import Variables
 from hwsync.estimator.stored import StoredModel
 from hwsync.model.array_model import ArrayModel
@@ -118,9 +120,12 @@ class _Passes:
         bundle = self._bundle
         self._find_boresights()
         for number in range(_MOST_PASSES):
-            before, sums = self._model, ResponseSums(self._model, self._start, self._kept)
-            repeats = Repeats()
+            before, repeats = self._model, Repeats()
+            sums = ResponseSums(before, self._start, self._kept, arrays := self._arrays(before))
             sample = repeats.share([each for each, _ in self._measure(self._sample, sums, repeats)])
+            after = self._arrays(sums.model())
+            for each in sample:
+                each.recouple([*arrays.values()], [*after.values()], before)
             self._learn(sums, sample)
             if number and _change(self._scene, before, self._model) < _SETTLED:
                 break
@@ -142,6 +147,9 @@ class _Passes:
             self._model = self._with_bundle(sums.model())
         model = replace(self._model, snapshots=coverage.snapshots, held_out=held_out)
         return assessment.described(self._scene, _pruned(model, bundle), bundle, coverage, sample)
+
+    def _arrays(self, model: ArrayModel) -> dict[str, ArrayResponse]:
+        return dict(zip(self._scene.names, StoredModel(self._scene, model).arrays, strict=True))
 
     def _find_boresights(self) -> None:
         """One pass that trusts no bearing of an array whose first guess had no known wave."""
@@ -224,11 +232,13 @@ class _Passes:
             )
         model, prior = sums.model(), self._bundle.prior
         for (cause, owner), part in prior.variables.blocks.items():
-            if not cause.startswith("survey"):
-                name = owner if cause.startswith("antenna") else model.apertures[owner].antenna
-                size = np.linalg.norm(response := model.antennas[name].responses[:, 0])
+            if cause.startswith("antenna"):
+                antenna = model.antennas[owner]
+                size = np.linalg.norm(response := antenna.responses[:, 0])
                 prior.real[part] = size > _REAL_RESPONSE * np.sqrt(response.shape[1])
-                prior.real[part] |= model.antennas[name].boresight_field.any()
+                prior.real[part] |= antenna.boresight_field.any() or antenna.coupling.any()
+        calibrated = set(itertools.compress(self._scene.names, self._scene.calibrated))
+        prior.built = built_scales(model, self._arrays(model), calibrated, sums.own_variances())
         self._bundle.adjust(sample)
         if self._bundle.coherent and not _mostly_fixed(sample):
             self._without_phases(sample)
@@ -245,6 +255,7 @@ class _Passes:
                 bundle.mean[part] = bundle.prior.centre[part] = own_rad[self._scene.index[owner]]
                 bundle.covariance[part, part] = _FIRST_PHASE_RAD**2
         bundle.coherent = True
+        bundle.bootstrap(phased)
         bundle.adjust(sample)
         if not _mostly_fixed(sample):
             self._without_phases(sample)
@@ -310,6 +321,8 @@ def _change(scene: Scene, before: ArrayModel, after: ArrayModel) -> float:
         squares = (
             np.sum(np.abs(now.chains - then.chains) ** 2) / 2 + np.sum(np.abs(shared) ** 2) / 8
         )
+        old, new = (m.antennas[now.antenna].coupling for m in (before, after))
+        squares += np.sum(np.abs(new - old if old.size else new) ** 2) / 8
         changes.append(np.sqrt(squares / size + turn @ turn))
     return max(changes)
 

@@ -9,16 +9,20 @@ regressors, so one small normal matrix for each design holds any number of snaps
 amplitude, delay and direction take up is not seen here; `bundle` solves for that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hwsync.estimator.array_response import ArrayResponse
 from hwsync.estimator.core import tuning
+from hwsync.estimator.links.manifolds import manifold_of, wavenumber
 from hwsync.estimator.links.multipath import PathFit
+from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.path_model import overlaps
 from hwsync.estimator.links.peaks import FittedLink
-from hwsync.estimator.selfcal.variables import OWN_TERMS, RESPONSE_ORDERS, response_basis
-from hwsync.model.array_model import ArrayModel, band_terms
+from hwsync.estimator.selfcal.coupling import Deviation, learn_coupling, log_change
+from hwsync.estimator.selfcal.variables import OWN_TERMS, RESPONSE_ORDERS, Variables, response_basis
+from hwsync.model.array_model import ApertureModel, ArrayModel, band_terms
 
 _LEAST_ERROR = 0.01  # prior: of an element's response on any one link, which more SNR cannot cure
 _LINEAR = 0.3  # prior: the RMS deviation at which a link says no more than that it is large
@@ -37,6 +41,7 @@ class _Design:
     moments: np.ndarray
     energy: np.ndarray
     count: int = 0
+    own_variances: dict[int, float] = field(default_factory=dict)  # by order, once `solved`
 
     def add(self, regressors: np.ndarray, residual: np.ndarray, weight: float) -> None:
         values = residual + np.tensordot(regressors, self.applied, 1)
@@ -62,7 +67,7 @@ class _Design:
                 variances = squares / np.maximum(spent, 1e-9)
                 left = energy - np.vdot(mean, 2 * moments - self.gram @ mean).real
                 noise = (max(left, 0) / elements + 1) / (max(self.count - spent.sum(), 0) + 1)
-            solution[:, order] = mean
+            solution[:, order], self.own_variances[order] = mean, variances[7]
         return solution
 
 
@@ -72,10 +77,19 @@ class ResponseSums:
     Args:
         start: The model that the priors are centred on.
         held: The designs whose response stays as it is.
+        arrays: By name, as in `model`. If given, the coupling is learnt too, for which every link's
+            deviations are kept.
     """
 
-    def __init__(self, model: ArrayModel, start: ArrayModel, held: frozenset[str]) -> None:
-        self._model, self._start, self._held = model, start, held
+    def __init__(
+        self,
+        model: ArrayModel,
+        start: ArrayModel,
+        held: frozenset[str],
+        arrays: dict[str, ArrayResponse] | None = None,
+    ) -> None:
+        self._model, self._start, self._held, self._arrays = model, start, held, arrays or {}
+        self._kept: dict[str, list[tuple[Deviation, np.ndarray]]] = {}
         self._designs: dict[str, _Design] = {}
         for antenna in model.antennas:
             names = [name for name, own in model.apertures.items() if own.antenna == antenna]
@@ -121,7 +135,12 @@ class ResponseSums:
             chance = noise * size / power
             # A large deviation is no longer linear in the errors, and may be of a wrong pose.
             gross = max(square - chance, 0) ** 2 / _LINEAR**2
-            design.add(regressors, residual, 1 / (chance + repeats * _LEAST_ERROR**2 + gross))
+            variance = chance + repeats * _LEAST_ERROR**2 + gross
+            if self._arrays and own.antenna not in self._held and _shows_coupling(link, end, own):
+                seen = Deviation(names[end], directions[end], residual.copy(), variance, repeats)
+                self._kept.setdefault(own.antenna, []).append((seen, regressors))
+            else:
+                design.add(regressors, residual, 1 / variance)
             if link.reverse and fitted.reciprocity:
                 # The two directions differ by the chains alone, on every path.
                 ratio = np.sum(link.reverse.difference * link.channel.conj(), axis=2 - end)
@@ -134,24 +153,66 @@ class ResponseSums:
         return float(np.mean(squares)) if squares else np.nan
 
     def model(self) -> ArrayModel:
-        """With the chains and responses that all counted links give."""
+        """With the coupling, chains and responses that all counted links give."""
+        while self._kept:
+            self._learn_coupling(*self._kept.popitem())
         apertures, antennas = dict(self._model.apertures), dict(self._model.antennas)
         for antenna, design in self._designs.items():
             if not design.count:
                 continue
             shared, rest = np.split(design.solved(antenna in self._held), [len(RESPONSE_ORDERS)])
             then = self._start.antennas[antenna]
-            antennas[antenna] = replace(then, responses=then.responses + shared)
+            antennas[antenna] = replace(antennas[antenna], responses=then.responses + shared)
             for name, own in zip(
                 design.apertures, np.split(rest, len(design.apertures)), strict=True
             ):
                 start = self._start.apertures[name]
                 apertures[name] = replace(
-                    start,
+                    apertures[name],
                     chains=start.chains + np.array([own[0] + own[1], own[0] - own[1]]),
                     responses=start.responses + own[2:],
                 )
         return replace(self._model, apertures=apertures, antennas=antennas)
+
+    def own_variances(self) -> dict[str, dict[int, float]]:
+        """By design and order, of one coefficient of an array's own response. After `model`."""
+        return {antenna: design.own_variances for antenna, design in self._designs.items()}
+
+    def _learn_coupling(self, antenna: str, kept: list[tuple[Deviation, np.ndarray]]) -> None:
+        """The coupling explains what it can, and the responses get the rest."""
+        design, before = self._designs[antenna], self._arrays
+        patterns = design.applied.copy()
+        first = len(RESPONSE_ORDERS)
+        patterns[first::_PER_APERTURE] = patterns[first + 1 :: _PER_APERTURE] = 0
+        whole = [
+            seen._replace(values=seen.values + np.tensordot(regressors, patterns, 1))
+            for seen, regressors in kept
+        ]
+        chains = dict(
+            zip(design.apertures, design.applied[first::_PER_APERTURE].copy(), strict=True)
+        )
+        for name, own in chains.items():
+            if not self._start.apertures[name].chains.any():  # calibrated, so in their slope too
+                cosines = Variables(self._model.variables).value(
+                    self._model.mean, "aperture direction", name
+                )
+                own[0] += (
+                    1j * wavenumber(self._model.carrier_hz) * before[name].elements_m @ cosines
+                )
+        self._model = model = learn_coupling(self._model, before, chains, antenna, whole)
+        after = {name: before[name].with_model(model, antenna, name) for name in design.apertures}
+        array = manifold_of(before[design.apertures[0]].elements_m, model.carrier_hz)
+        for (name, direction, values, variance, _), regressors in kept:
+            change = log_change(before[name], after[name], direction, model)
+            change -= change.mean(axis=1, keepdims=True)
+            change[0] = change[0].real + 1j * array.less_slopes(change[0].imag)
+            design.add(regressors, values + change, 1 / variance)
+
+
+def _shows_coupling(link: Observation, end: int, own: ApertureModel) -> bool:
+    """Whether all of an array's elements see one plane wave."""
+    whole = len(link.elements[end]) == len(own.elements_m) <= tuning.MOST_LEARNT_ELEMENTS
+    return whole and link.measured is None and link.near_field_end != end
 
 
 def _unexplained(deviation: np.ndarray, by_bin: np.ndarray, by_element: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ _NEIGHBOURS = np.array([(1, 0), (1, 1), (2, 0), (1, 2), (2, 1), (2, 2), (3, 0)])
 SIZES = {
     "antenna delay": 1,
     "antenna centre": 3,
+    "antenna parallax": 3,
     "antenna delay pattern": _TERMS,
     "antenna bending": 2 * _TERMS,
     "antenna coupling": 2 * len(_NEIGHBOURS),
@@ -33,11 +34,14 @@ SIZES = {
     "survey orientation": 3,
     "survey clock": 1,
 }
-# "antenna centre" is the phase centre's offset from the array's origin (m). "aperture split" is
-# the rx less the tx chains' offset of direction, for an array that has no link both ways. An
-# aperture's own bending and delay pattern come from how it was built, and from what stands near it.
+# "antenna centre" is the phase centre's offset from the array's origin (m), as the ranges see it,
+# and "antenna parallax", as the directions do: far-field patterns hold only the first.
+# "aperture split" is the rx less the tx chains' offset of direction, for an array that has no link
+# both ways. An aperture's own bending and delay pattern come from how it was built, and from what
+# stands near it.
 PRIORS = CAUSES | {
     "antenna centre": Cause(0.003, 0.15, shared=True, of_antennas=True),
+    "antenna parallax": Cause(0.003, 0.15, shared=True, of_antennas=True),
     "antenna coupling": CAUSES["antenna bending"],
     "antenna phase pattern": Cause(0.1, 0.15, shared=True, of_antennas=True),
     "aperture split": CAUSES["aperture direction"],
@@ -146,7 +150,10 @@ class Variables:
                     moves = by_end[own, :, end, POSITION]
                     turn = -moves[:, part].swapaxes(1, 2) / features[own, CURVATURE, None, None]
                     turn -= moves[:, DELAY, :, None] * features[own, None, part]
-                    shapes[own, 2:FEATURES, centre] += moves[:, 2:] @ turn * _SIDEWAYS
+                    effects = moves @ turn * _SIDEWAYS
+                    shapes[own, CURVATURE, centre] += effects[:, CURVATURE]
+                    if parallax := self.blocks.get(("antenna parallax", antenna)):
+                        shapes[own, 2:CURVATURE, parallax] += effects[:, 2:CURVATURE]
             terms = response_basis(features[:, part])[:, :OWN_TERMS]
             for factor, aperture in enumerate(ends[:, end].tolist()):
                 shape, name = shapes[factor], scene.names[aperture]

@@ -23,6 +23,8 @@ class ApertureModel:
         survey: The setup's position (m), world-from-array matrix by rows and clock offset (m).
         chains: Shape (rx or tx, order, element).
         responses: How its elements depart from their design, shape (term, order, element).
+        mismatch: What its elements add to the diagonal of their design's `coupling`, shape (order,
+            element); empty for nothing.
     """
 
     antenna: str
@@ -31,6 +33,7 @@ class ApertureModel:
     survey: np.ndarray
     chains: np.ndarray
     responses: np.ndarray
+    mismatch: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +46,14 @@ class AntennaModel:
             of direction; shape (term, order, element).
         maps: For people: "delay_m", "bending_deg" and "phase_deg", each also with "_std", and
             "links", the directions seen. Shape (elevation, azimuth).
+        coupling: The matrix that undoes the mutual coupling, less that of the patterns or else the
+            identity. Shape (order, element, element), in `band_terms`; empty for nothing.
     """
 
     boresight_field: np.ndarray
     responses: np.ndarray
     maps: dict[str, np.ndarray] = field(default_factory=dict)
+    coupling: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,11 +124,11 @@ class Node(eq.Node):
         return fields @ world_from_local.T
 
 
-def with_antennas(nodes, design, side=4, built=True, chains_rng=None):
-    """The nodes with arrays of one design: built copies in turn, or the design itself."""
+def with_antennas(nodes, design, side=4, built=True, chains_rng=None, copies=range(COPIES)):
+    """The nodes with arrays of one design: built `copies` in turn, or the design itself."""
     fitted = {}
     for number, (name, node) in enumerate(nodes.items()):
-        own = array(design, side, number % COPIES if built else None)
+        own = array(design, side, copies[number % len(copies)] if built else None)
         chains = chains_rng and random_chains(side**2, chains_rng)
         fitted[name] = Node(
             **vars(node) | {"elements_m": own.elements_m, "array": own, "chains": chains}
