@@ -5,7 +5,8 @@ from dataclasses import replace
 from hwsync.estimator.diagnosis.channels import ChannelChecks
 from hwsync.estimator.diagnosis.geometry import geometric_mistakes
 from hwsync.estimator.diagnosis.notes import facing_away_note, unchecked_note, wraps_note
-from hwsync.estimator.verdict import CHECK, Verdict
+from hwsync.estimator.status.faults import CHECK
+from hwsync.estimator.verdict import Verdict
 from hwsync.model.results import SnapshotEstimate
 from hwsync.model.snapshot import Snapshot
 
