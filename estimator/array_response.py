@@ -28,7 +28,9 @@ BandHz = tuple[float, float]
 
 _ORDERS, _ROUNDS, _DIRECTIONS = 4, 15, 400  # budget: of the fit to patterns
 _RIDGE = 1e-3  # prior: towards no coupling, in the directions that no wave excites
-_WORST_CONDITION = 10.0  # policy: beyond it, the raised noise would cost more than the coupling
+# Policy: beyond it K is superdirective, as for elements a quarter wavelength apart, and the noise
+# that it raises costs more than the coupling of the echoes.
+WORST_CONDITION = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +222,7 @@ def _fitted(patterns: Patterns, elements: bytes, band_hz: BandHz) -> np.ndarray 
             common = np.vecdot(ideal, answers @ matrix.T) / size
             matrix = ((ideal.T * common) @ weighted + ridge) @ inverse
             matrix *= size / matrix.trace()
-        if not np.linalg.cond(matrix) < _WORST_CONDITION:
+        if not np.linalg.cond(matrix) < WORST_CONDITION:
             return None
         matrices.append(matrix)
     fitter = np.linalg.inv(band_terms(band_hz, nodes_hz, len(nodes)))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.array_response import ArrayResponse
+from hwsync.estimator.array_response import WORST_CONDITION, ArrayResponse
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.manifolds import ArrayManifold, manifold_of, wavenumber
 from hwsync.model.array_model import ArrayModel, band_terms
@@ -91,11 +91,14 @@ def learn_coupling(
         name: replace(model.apertures[name], mismatch=diagonals[:, number])
         for number, name in enumerate(names)
     }
-    return replace(
+    learnt = replace(
         model,
         antennas=model.antennas | {antenna: replace(design, coupling=coupling)},
         apertures=model.apertures | apertures,
     )
+    first = responses[names[0]].with_model(learnt, antenna, names[0])
+    matrix = first.decoupled(np.eye(size)[None], middle_hz, everyone)[0]
+    return learnt if np.linalg.cond(matrix) < WORST_CONDITION else model
 
 
 def log_change(
