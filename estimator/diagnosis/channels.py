@@ -12,10 +12,13 @@ from hwsync.estimator.diagnosis.mistake import Mistake
 from hwsync.estimator.diagnosis.signature import Signature
 from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import observe
+from hwsync.estimator.links.path_model import overlaps
 from hwsync.estimator.verdict import Verdict
 from hwsync.model.snapshot import Snapshot
 
 _MOST_SPECTRA, _MOST_ARRAYS, _MOST_PEERS = 3, 4, 3  # budget, whatever the network's size
+_LEAST_DEPARTURE = 2e-3  # budget: of a path's power; the least mistake that is named gives more
+_ALIKE = 0.8  # overlap of two paths' factors
 _LEAST_COHERENCE = 0.3  # prior: it takes four equal paths that one end sees as one to fall below
 
 
@@ -33,6 +36,8 @@ class ChannelChecks:
         self._signature = functools.cache(self._signature_of)
         self._phases_rad = hardware.elements.phase_rad(len(self._scene.names))
         self._misfits = (self._phases_rad[self._ends] ** 2).sum(axis=1)
+        # Whether the strongest path strays from a plane wave: across the band, and at either end.
+        self._strays = np.zeros((len(links), 3), dtype=bool)
         for number, each in enumerate(links):
             if each.link.near_field_end is not None:
                 self._misfits[number] = 0
@@ -43,6 +48,10 @@ class ChannelChecks:
                 or hardware.passbands.log_gains
             ):
                 self._misfits[number] += max(1 - np.abs(each.fit.amplitudes).max() ** 2, 1e-6)
+            if self._misfits[number]:
+                self._strays[number] = _departures(each.fit) > _LEAST_DEPARTURE
+        self._strays[:, 0] |= bool(hardware.passbands.log_gains)
+        self._strays[:, 1:] |= self._phases_rad[self._ends] > 0
 
     def mistakes(self) -> list[Mistake]:
         """A mistake in the bins, or else those of single arrays, or else of whole radios."""
@@ -74,6 +83,8 @@ class ChannelChecks:
 
     def _in_bins(self) -> list[Mistake]:
         worst = [n for n in np.argsort(-self._misfits)[:_MOST_SPECTRA] if self._misfits[n]]
+        if not self._strays[worst, 0].any():
+            return []
         found = {}
         for rx, tx in self._ends[worst].tolist():
             signature = self._signature(rx, tx)
@@ -97,6 +108,7 @@ class ChannelChecks:
             len(elements) > 2 and not (design and design.patterns)
             for elements, design in zip(scene.elements_m, scene.designs, strict=True)
         ] & scene.calibrated
+        misfits *= np.bincount(ends, self._strays[:, 1:].ravel(), count) > 0
         found = []
         for aperture in np.argsort(-misfits)[:_MOST_ARRAYS].tolist():
             if misfits[aperture] and (sentence := self._in_array(aperture)):
@@ -137,6 +149,18 @@ class ChannelChecks:
         alone = replace(self._snapshot, links=(self._snapshot.links[number],))
         links = observe(self._scene, self._posterior.model.without_chains(alone))
         return Signature.of(links[0]) if links and links[0].near_field_end is None else None
+
+
+def _departures(fit: PathFit) -> np.ndarray:
+    """The share of the strongest path's power by which it departs from a plane wave on each axis.
+
+    That lies in the residual, and in echoes that have this path's factors on the other two axes.
+    """
+    powers, sizes = np.abs(fit.amplitudes) ** 2, np.array(fit.channel.shape)
+    shared = np.abs(overlaps(fit.slopes, fit.paths)[:, (strongest := int(powers.argmax()))])
+    alike = shared[[1, 2, 0]] * shared[[2, 0, 1]] > _ALIKE
+    alike[:, strongest] = False
+    return fit.deviations(strongest).powers / sizes + alike @ powers / (powers[strongest] + 1e-30)
 
 
 def _coherence(fit: PathFit) -> float:

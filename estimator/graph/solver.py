@@ -122,8 +122,9 @@ class Problem:
         if values is None or not self.nuisance.count:
             bias = np.zeros((len(states), len(self.tables.ends), FEATURES))
         else:
-            bias = self.nuisance.bias(values)
-        return Linearisation(*linearise(self.tables, states.values, bias, most_degrees))
+            bias = np.ascontiguousarray(self.nuisance.bias(values))
+        values, most_degrees = np.ascontiguousarray(states.values), float(most_degrees)
+        return Linearisation(*linearise(self.tables, values, bias, most_degrees))
 
     def solve(
         self, states: States, held: np.ndarray | None = None, steps: int = _STEPS

@@ -9,10 +9,10 @@ import numpy as np
 from hwsync.estimator.compiling import EXACT, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.beamformer import spectrum_peaks
-from hwsync.estimator.links.echoes import entry_slopes, plane_waves
-from hwsync.estimator.links.multipath import PathFit, fit_amplitudes, target_of
+from hwsync.estimator.links.echoes import Optics, entry_slopes
+from hwsync.estimator.links.multipath import PathFit, echo_strengths, fit_amplitudes, target_of
 from hwsync.estimator.links.observations import Observation
-from hwsync.estimator.links.path_model import Slopes, Target, evaluate, overlaps
+from hwsync.estimator.links.path_model import Slopes, Target, overlaps
 
 _GRID_LOSS = 0.75  # of a peak's power, typically, at the nearest point of the grid
 _VISIBLE = 1.3  # squared cosines up to which a rough peak may be a real direction
@@ -27,7 +27,7 @@ def slopes_of(link: Observation) -> Slopes:
 
 def unfocused(link: Observation) -> Target:
     """The link's channel, for fits of narrowband plane waves."""
-    optics = plane_waves(entry_slopes(link.band, link.arrays, False))
+    optics = Optics(entry_slopes(link.band, link.arrays, False))
     return target_of(link.channel, link.measured, slopes_of(link), optics)
 
 
@@ -114,7 +114,11 @@ def with_echoes(
         if grown.energy > fit.energy - least:
             break
         fit = grown
-    return fit if len(fit) == before or not fit.focused else fit.optimised(tuning.FINAL_STEPS, 0.5)
+    return (
+        fit
+        if len(fit) == before or not fit.focused
+        else fit.optimised(tuning.FINAL_STEPS, *tuning.SETTLED_NATS)
+    )
 
 
 def settled(fit: PathFit) -> PathFit:
@@ -131,48 +135,25 @@ def unaliased(
     link: Observation, target: Target, residual: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
     """The paths, each at that one of its spatial aliases whose squint fits `residual` best."""
-    if target.optics.slopes is target.optics.narrowband or not link.band.spread_rad:
+    if not (target.optics.wideband and link.band.spread_rad):
         return places
-    rx, tx = link.arrays
-    return _unaliased(target._replace(channel=residual), (rx.aliases, tx.aliases), places)
-
-
-@jit(**EXACT)
-def _unaliased(
-    target: Target, aliases: tuple[np.ndarray, np.ndarray], places: np.ndarray
-) -> np.ndarray:
-    """Each end is judged by itself, since what squint costs the two is a product."""
-    count, size = places.shape
-    room = count * (len(aliases[0]) + len(aliases[1]))
-    trials, owners = np.zeros((1 + room, size + 2)), np.zeros((1 + room, 3), np.int64)
-    used, first = 1, target.slopes[0].shape[1]
-    for shifts in aliases:
-        for path in range(count):
-            start = used
-            for alias in range(len(shifts)):
-                for i in range(size):
-                    trials[used, i] = places[path, i]
-                squares = 0.0
-                for i in range(shifts.shape[1]):
-                    trials[used, first + i] += shifts[alias, i]
-                    squares += trials[used, first + i] ** 2
-                owners[used, 0], owners[used, 1] = path, first
-                owners[used, 2] = shifts.shape[1] * (1 if alias else -1)
-                used += alias == 0 or squares < _VISIBLE
-            used = start if used == start + 1 else used
-        first += shifts.shape[1]
-
-    # At no amplitude, a path's gradient is its correlation. The first row only fills a place.
-    chosen, highest = places.copy(), 0.0
-    gradient = evaluate(target, trials[:used])[2] if used > 1 else trials
-    for row in range(1, used):
-        path, first, rank = owners[row]
-        power = gradient[row, -2] ** 2 + gradient[row, -1] ** 2
-        if rank < 0 or power > highest:
-            highest = power
-            for i in range(first, first + abs(rank)):
-                chosen[path, i] = trials[row, i]
-    return chosen
+    # Each end is judged by itself, since what squint costs the two is a product.
+    trials, groups, first = [], [], link.band.slopes.shape[1]
+    for array in link.arrays:
+        part = slice(first, first := first + array.rank)
+        options = places[:, None, part] + array.aliases
+        visible = np.vecdot(options, options) < _VISIBLE
+        visible[:, 0] = visible[:, 1:].any(axis=1)
+        paths = visible.nonzero()[0]
+        trials.append(places[paths])
+        trials[-1][:, part] = options[visible]
+        groups += [(path, part) for path in paths.tolist()]
+    if not groups:
+        return places
+    places, tried = places.copy(), np.concatenate(trials)
+    for trial in echo_strengths(target._replace(channel=residual), tried).argsort().tolist():
+        places[groups[trial]] = tried[trial, groups[trial][1]]  # the best comes last
+    return places
 
 
 @jit(**EXACT)

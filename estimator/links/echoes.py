@@ -39,27 +39,22 @@ class Optics(NamedTuple):
     """What the echoes' shapes depend on. Vectors are in the rx frame.
 
     Attributes:
-        narrowband: The `entry_slopes` without squint, and `slopes`, those of the echoes.
+        slopes: From `entry_slopes`, and `wideband` as it was given there.
         defocus: What focusing did to the channel, shape (frequency, rx, tx); empty if nothing.
         axes: The two axes of each flat array and its normal, shape (2, 3, 3); zeros for other
             arrays, or where the geometry is not known.
         offset_m: From the rx to the tx centre.
     """
 
-    narrowband: np.ndarray
     slopes: np.ndarray
+    wideband: bool = False
     defocus: np.ndarray = np.zeros((0, 0, 0), complex)
     axes: np.ndarray = np.zeros((2, 3, 3))
     offset_m: np.ndarray = np.zeros(3)
     wavenumber: float = 0.0
 
 
-def plane_waves(narrowband: np.ndarray) -> Optics:
-    """For echoes without squint or curvature, in a channel that is not focused."""
-    return Optics(narrowband, narrowband)
-
-
-NO_ECHOES = plane_waves(np.zeros((0, LANES), np.float32))  # for a fit of one path
+NO_ECHOES = Optics(np.zeros((0, LANES), np.float32))  # for a fit of one path
 
 
 @lru_cache(maxsize=32)

@@ -11,7 +11,14 @@ from hwsync.estimator.lanes import DOUBLE_LANES
 from hwsync.estimator.links import path_solver
 from hwsync.estimator.links.deviations import Deviations, deviations_of
 from hwsync.estimator.links.echoes import NO_ECHOES, Optics
-from hwsync.estimator.links.path_model import Slopes, Target, evaluate, fill_fisher
+from hwsync.estimator.links.path_model import (
+    Slopes,
+    Target,
+    correlate,
+    evaluate,
+    fill_fisher,
+    overlaps,
+)
 
 _ALL_MEASURED = np.zeros((0, 0, 0), bool)
 
@@ -93,15 +100,15 @@ class PathFit:
 
     def grown(self, parameters: np.ndarray) -> "PathFit":
         """With further paths and the best amplitudes, less the echoes that then add too little."""
-        paths = _appended(self.paths, parameters)
-        return PathFit(
-            self.target, *path_solver.with_amplitudes(self.target, self.residual, paths, 1)
-        )
+        paths = np.concatenate([self.paths, _silent(parameters)])
+        return self.with_paths(_amplitudes(self.target, self.residual, paths, 1))
 
-    def optimised(self, iterations: int, tolerance: float = 0.02) -> "PathFit":
-        """After Levenberg-Marquardt steps, until one would gain under `tolerance` nats."""
+    def optimised(
+        self, iterations: int, tolerance: float = 0.02, first: float = np.inf
+    ) -> "PathFit":
+        """After the steps of `path_solver.optimise`; `first` is the first path's tolerance."""
         start = self.paths, self.residual, self.energy, self.gradient
-        found = path_solver.optimise(self.target, start, iterations, tolerance)
+        found = path_solver.optimise(self.target, start, iterations, float(tolerance), float(first))
         return self if found[2] == self.energy else PathFit(self.target, *found)
 
     def covariances(self, which: np.ndarray) -> np.ndarray:
@@ -133,19 +140,37 @@ def target_of(
 
 def fit_amplitudes(target: Target, parameters: np.ndarray, kept: int = 0) -> PathFit:
     """Linear least squares for the amplitudes, with backward elimination after the first `kept`."""
-    paths = _appended(np.zeros((0, parameters.shape[1] + 2)), parameters)
-    residual = target.channel
+    paths, residual = _silent(parameters), target.channel
     if len(paths) > 1 and len(target.optics.defocus):
         # Plane waves give a start, and what real waves leave of that gives the rest.
-        paths, residual, *_ = path_solver.with_amplitudes(target, residual, paths, len(paths))
-    return PathFit(target, *path_solver.with_amplitudes(target, residual, paths, kept))
+        paths = _amplitudes(target, residual, paths, len(paths))
+        residual = evaluate(target, paths)[0]
+    paths = _amplitudes(target, residual, paths, kept)
+    return PathFit(target, paths, *evaluate(target, paths))
 
 
-def _appended(paths: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """With further paths of no amplitude."""
-    joined = np.zeros((len(paths) + len(parameters), paths.shape[1]))
-    joined[: len(paths)], joined[len(paths) :, :-2] = paths, parameters
-    return joined
+def echo_strengths(target: Target, parameters: np.ndarray) -> np.ndarray:
+    """|psi^H channel| for the echoes with these parameters."""
+    silent = _silent(np.concatenate([parameters[:1], parameters]))  # the first path is no echo
+    return np.hypot(*evaluate(target, silent)[2][1:, -2:].T)
+
+
+def _amplitudes(target: Target, residual: np.ndarray, paths: np.ndarray, kept: int) -> np.ndarray:
+    """The paths, with the amplitudes that also take up `residual`.
+
+    The correlations are those of plane waves, as the Gram matrix is. Otherwise two paths with one
+    steering vector would drive each other's amplitudes apart.
+    """
+    gram, correlations = overlaps(target.slopes, paths), correlate(target.slopes, paths, residual)
+    energy = np.vdot(residual, residual).real
+    return path_solver.with_amplitudes(gram, correlations, energy, target.entries, paths, kept)
+
+
+def _silent(parameters: np.ndarray) -> np.ndarray:
+    """Paths of no amplitude."""
+    paths = np.zeros((len(parameters), parameters.shape[1] + 2))
+    paths[:, :-2] = parameters
+    return paths
 
 
 @jit(**FAST)

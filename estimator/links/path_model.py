@@ -134,6 +134,28 @@ def _steering(slopes: Slopes, paths: np.ndarray) -> np.ndarray:
     return vectors
 
 
+@jit(**EXACT)
+def correlate(slopes: Slopes, paths: np.ndarray, channel: np.ndarray) -> np.ndarray:
+    """psi^H channel for each path's plane wave psi, shape (path,)."""
+    vectors, (bins, rows, columns) = _steering(slopes, paths), channel.shape
+    out = np.empty(len(paths), np.complex128)
+    for start in range(0, len(paths), DOUBLE_LANES):
+        first, whole = start // DOUBLE_LANES * (bins + rows + columns), zeros_like(vectors)
+        for f in range(bins):
+            in_bin = zeros_like(vectors)
+            for r in range(rows):
+                line = zeros_like(vectors)
+                for t in range(columns):
+                    factor = load(vectors, first + bins + rows + t)
+                    line = add_product(line, factor, channel[f, r, t].conjugate())
+                in_bin = add_product(in_bin, line, load(vectors, first + bins + r))
+            whole = add_product(whole, in_bin, load(vectors, first + f))
+        store(vectors, first, whole)
+        for lane in range(min(len(paths) - start, DOUBLE_LANES)):
+            out[start + lane] = complex(vectors[first, 0, lane], -vectors[first, 1, lane])
+    return out
+
+
 @jit(**INNER)
 def _moments(
     slopes: Slopes, vectors: np.ndarray, path: int, group: int, kinds: int, out: np.ndarray

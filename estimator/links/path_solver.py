@@ -21,8 +21,7 @@ from hwsync.estimator.lanes import (
     total,
     zeros_like,
 )
-from hwsync.estimator.links.echoes import Optics
-from hwsync.estimator.links.path_model import Target, evaluate, fill_fisher, overlaps
+from hwsync.estimator.links.path_model import Target, evaluate, fill_fisher
 
 # Paths with what `evaluate` returns for them.
 Evaluated = tuple[np.ndarray, np.ndarray, float, np.ndarray]
@@ -110,8 +109,13 @@ def _echo_power(paths: np.ndarray) -> float:
 
 
 @jit(**EXACT)
-def optimise(target: Target, start: Evaluated, iterations: int, tolerance: float) -> Evaluated:
-    """Levenberg-Marquardt steps, until one would gain under `tolerance` nats."""
+def optimise(
+    target: Target, start: Evaluated, iterations: int, tolerance: float, first_tolerance: float
+) -> Evaluated:
+    """Levenberg-Marquardt steps, until one would gain under `tolerance` nats.
+
+    They also go on while the first path's move is worth `first_tolerance` nats by itself.
+    """
     paths, residual, energy, gradient = start
     (count, size), unknowns = paths.shape, paths.size
     matrix, stride = _new_matrix(unknowns, size * 0 + 1)
@@ -128,8 +132,6 @@ def optimise(target: Target, start: Evaluated, iterations: int, tolerance: float
         gain = 0.0
         for unknown in range(unknowns):
             gain += matrix[unknown * stride + unknowns] ** 2
-        if gain < tolerance * _noise(target, paths, energy):
-            break
         step, moved = doubles(stride), np.empty(paths.shape)
         for unknown in range(unknowns - 1, -1, -1):
             row, known = unknown * stride, zeros_like(step)
@@ -138,6 +140,12 @@ def optimise(target: Target, start: Evaluated, iterations: int, tolerance: float
             step[unknown] = (matrix[row + unknowns] - total(known)) / matrix[row + unknown]
             path, kind = unknown % count, unknown // count
             moved[path, kind] = paths[path, kind] + step[unknown]
+        noise, first_gain = _noise(target, paths, energy), 0.0
+        for kind in range(size - 2):
+            first_gain += (step[kind * count] * target.spreads[kind]) ** 2
+        first_gain *= target.entries * (paths[0, -2] ** 2 + paths[0, -1] ** 2)
+        if gain < tolerance * noise and first_gain < first_tolerance * noise:
+            break
         trial = evaluate(target, moved)
         if trial[1] + ridge * _echo_power(moved) < energy + ridge * _echo_power(paths):
             paths, (residual, energy, gradient), damping = moved, trial, damping / 5
@@ -187,34 +195,35 @@ def _sweep(matrix: np.ndarray, pivot: int) -> None:
 
 @jit(**EXACT)
 def with_amplitudes(
-    target: Target, residual: np.ndarray, paths: np.ndarray, kept: int
-) -> Evaluated:
-    """The amplitudes that also take up `residual`, less the paths that then add too little.
+    axes: np.ndarray,
+    correlations: np.ndarray,
+    energy: float,
+    entries: int,
+    paths: np.ndarray,
+    kept: int,
+) -> np.ndarray:
+    """The paths with the amplitudes that also take up a residual, less those that add too little.
 
-    The first `kept` paths stay. The correlations are those of plane waves, as the Gram matrix is,
-    or two paths with one steering vector would drive each other's amplitudes apart.
+    Args:
+        axes: The paths' `overlaps`.
+        correlations, energy: Of that residual.
+        kept: How many of the first paths stay in any case.
     """
-    (count, size), o = paths.shape, target.optics
-    plane = Optics(o.narrowband, o.narrowband, o.defocus[:0], np.zeros((2, 3, 3)), o.offset_m, 0.0)
-    left = Target(residual, target.measured, target.entries, target.slopes, target.spreads, plane)
-    silent = paths.copy()
-    for a in range(count):
-        silent[a, -2] = silent[a, -1] = 0.0
-    _, energy, gradient = evaluate(left, silent)
+    count, size = paths.shape
     # The Gram matrix, and as a last column the correlations, which sweeping turns into amplitudes.
-    axes, system = overlaps(target.slopes, paths), np.zeros((count, count + 1), np.complex128)
+    system = np.zeros((count, count + 1), np.complex128)
     for a in range(count):
-        system[a, count] = complex(gradient[a, -2], gradient[a, -1])
+        system[a, count] = correlations[a]
         for b in range(count):
             gram = axes[0, a, b] * axes[1, a, b] * axes[2, a, b] + 1e-6 * (a == b) * (count > 1)
-            system[a, b] = gram * target.entries
+            system[a, b] = gram * entries
     for a in range(count):
         _sweep(system, a)
     for a in range(count):
-        energy -= gradient[a, -2] * system[a, count].real + gradient[a, -1] * system[a, count].imag
+        energy -= (correlations[a].conjugate() * system[a, count]).real
         system[a, count] += complex(paths[a, -2], paths[a, -1])
-    noise = energy / max(target.entries - paths.size / 2, 1)
-    least = max(PATH_KEPT_SNR * noise, FAINTEST_ECHO * target.entries / 10)
+    noise = energy / max(entries - paths.size / 2, 1)
+    least = max(PATH_KEPT_SNR * noise, FAINTEST_ECHO * entries / 10)
     dropped, remaining = np.zeros(count, np.bool_), count
     while remaining > max(kept, 1):
         weakest, lowest = -1, least
@@ -233,5 +242,4 @@ def with_amplitudes(
                 fitted[row, i] = paths[a, i]
             fitted[row, -2], fitted[row, -1] = system[a, count].real, system[a, count].imag
             row += 1
-    residual, energy, gradient = evaluate(target, fitted)
-    return fitted, residual, energy, gradient
+    return fitted

@@ -95,8 +95,8 @@ class LineOfSight:
         at_carrier += (rx.slopes @ (rx.axes @ self.directions[0]))[:, None]
         across_band = lengths_m if wavefront.wideband else np.full(lengths_m.shape, late_m)
         return Optics(
-            entry_slopes(band, self.link.arrays, False),
             entry_slopes(band, self.link.arrays, wavefront.wideband),
+            wavefront.wideband,
             phasors(at_carrier, band.wavenumbers - band.carrier, across_band),
             axes,
             offset_m,
