@@ -32,6 +32,7 @@ _CONSTANTS = (int, float, complex, str, bytes, tuple, np.generic, np.ndarray, np
 EXACT = {"fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 FAST = EXACT | {"fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 INNER = EXACT | {"_nrt": False, "no_cpython_wrapper": True}
+INLINE = INNER | {"forceinline": True}  # where passing tuples of arrays costs more than the work
 _CONFIG: Any = numba.config  # its members are made at run time
 
 

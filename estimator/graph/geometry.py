@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
+from hwsync.estimator.compiling import EXACT, FAST, INLINE, INNER, jit
 from hwsync.estimator.core.tuning import BEHIND_RAMP, LONG_LINK_COST
+from hwsync.estimator.lanes import DOUBLE_LANES, add_product, load, store, zeros_like
 from hwsync.estimator.links.peaks import CURVATURE, DELAY, FEATURES, LAG, MOST_ROWS
 
 
@@ -55,6 +56,7 @@ class Work(NamedTuple):
     whitened: np.ndarray
     spread: np.ndarray
     slack: np.ndarray
+    line: np.ndarray
 
 
 @jit(**EXACT)
@@ -62,18 +64,19 @@ def new_work() -> Work:
     """Zeroed."""
     return Work(
         np.zeros(FEATURES),
-        np.zeros((FEATURES, 16)),
+        np.zeros((FEATURES, DOUBLE_LANES)),
         np.zeros(FEATURES),
-        np.zeros((MOST_ROWS, 16)),
+        np.zeros((MOST_ROWS, DOUBLE_LANES)),
         np.zeros((MOST_ROWS, MOST_ROWS)),
         np.zeros(FEATURES),
+        np.zeros(DOUBLE_LANES),
     )
 
 
 RESIDUAL = 14  # its column in `Work.whitened`
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def set_features(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, out: np.ndarray) -> float:
     """Write phi to `out`. Returns the log prior of the link's directions and length."""
     x, y, z = tx[0] - rx[0], tx[1] - rx[1], tx[2] - rx[2]
@@ -96,14 +99,20 @@ def set_features(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, out: np
     return log_prior
 
 
-@jit(**INNER)
-def set_jacobian(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, work: Work) -> None:
-    """d phi / d (rx step, tx step), at the features that `work` holds."""
+@jit(**INLINE)
+def set_jacobian(
+    t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, work: Work, ends: tuple[int, int]
+) -> None:
+    """d phi / d (rx step, tx step), at the features that `work` holds.
+
+    Of the poses' columns, only those of `range(*ends)` are renewed.
+    """
     phi, jacobian = work.features, work.jacobian
     x = rx[3] * phi[2] + rx[4] * phi[3] + rx[5] * phi[4]
     y = rx[6] * phi[2] + rx[7] * phi[3] + rx[8] * phi[4]
     z = rx[9] * phi[2] + rx[10] * phi[3] + rx[11] * phi[4]
-    for end in range(2):
+    jacobian[DELAY, 6], jacobian[DELAY, 13], jacobian[LAG, 6], jacobian[LAG, 13] = 1, -1, 2, -2
+    for end in range(ends[0], ends[1]):
         state, sign = (tx, 1.0) if end else (rx, -1.0)
         for i in range(6):
             # How this unknown moves the vector from the rx centre to the tx centre.
@@ -126,10 +135,9 @@ def set_jacobian(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, work: W
             if i >= 3:  # a turn of the frame changes u by u x dtheta
                 jacobian[2 + 3 * end + j, column] += phi[2 + 3 * end + k]
                 jacobian[2 + 3 * end + k, column] -= phi[2 + 3 * end + j]
-        jacobian[DELAY, 7 * end + 6], jacobian[LAG, 7 * end + 6] = -sign, -2 * sign
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def set_residual(t: Tables, factor: int, peak: int, phi: np.ndarray, out: np.ndarray) -> None:
     """mean - phi, at the nearest delay wrap and spatial alias."""
     for i in range(FEATURES):
@@ -151,7 +159,7 @@ def set_residual(t: Tables, factor: int, peak: int, phi: np.ndarray, out: np.nda
             out[2 + 3 * end + i] += t.shifts[nearest, i]
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def nearest_peak(t: Tables, factor: int, work: Work) -> tuple[int, float]:
     """The likeliest peak and its log value, with `work.slack` added to the features' variances."""
     best, best_score = t.peaks[factor, 0], -np.inf
@@ -172,14 +180,14 @@ def nearest_peak(t: Tables, factor: int, work: Work) -> tuple[int, float]:
     return best, best_score
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def clear_slack(work: Work) -> None:
     """As if both ends were known."""
     for i in range(FEATURES):
         work.slack[i] = 0.0
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def set_slack(work: Work, covariance: np.ndarray, end: int) -> None:
     """Add, roughly, what one end's covariance gives each feature."""
     position = covariance[0, 0] + covariance[1, 1] + covariance[2, 2]
@@ -191,29 +199,31 @@ def set_slack(work: Work, covariance: np.ndarray, end: int) -> None:
         work.slack[2 + i] += position * work.features[CURVATURE] ** 2 + rotation * (i // 3 == end)
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def whiten(t: Tables, factor: int, peak: int, work: Work) -> None:
     """Fill `work.whitened` for one peak, from the features and the Jacobian."""
     set_residual(t, factor, peak, work.features, work.residual)
     for i in range(FEATURES):
         work.jacobian[i, RESIDUAL] = work.residual[i]
     for row in range(t.rows[factor]):
-        for column in range(16):
-            work.whitened[row, column] = 0.0
+        whitened = zeros_like(work.whitened)
         for i in range(FEATURES):
-            weight = t.whiten[peak, row, i]
-            if weight != 0:
-                for column in range(16):
-                    work.whitened[row, column] += weight * work.jacobian[i, column]
+            whitened = add_product(whitened, load(work.jacobian, i), t.whiten[peak, row, i])
+        store(work.whitened, row, whitened)
 
 
 @jit(**INNER)
+def is_exact(covariance: np.ndarray) -> bool:
+    """Whether a kernel is a point."""
+    pose = covariance[0, 0] + covariance[1, 1] + covariance[2, 2] + covariance[5, 5]
+    return pose + covariance[6, 6] == 0
+
+
+@jit(**INLINE)
 def marginalise(rows: int, work: Work, covariance: np.ndarray, end: int) -> float:
     """Integrate one end's Gaussian out of the whitened factor. Returns the height's log change."""
     whitened, spread, first = work.whitened, work.spread, 7 * end
-    if covariance[0, 0] + covariance[1, 1] + covariance[2, 2] + covariance[5, 5] == 0 and (
-        covariance[6, 6] == 0
-    ):
+    if is_exact(covariance):
         return 0.0
     for row in range(rows):
         for other in range(row + 1):
@@ -226,15 +236,14 @@ def marginalise(rows: int, work: Work, covariance: np.ndarray, end: int) -> floa
                 spread[row, other] += value * whitened[other, first + i]
     determinant = cholesky(spread, rows)
     for row in range(rows):
+        line = load(whitened, row)
         for other in range(row):
-            for column in range(16):
-                whitened[row, column] -= spread[row, other] * whitened[other, column]
-        for column in range(16):
-            whitened[row, column] /= spread[row, row]
+            line = add_product(line, load(whitened, other), -spread[row, other])
+        store(whitened, row, line * (1 / spread[row, row]))
     return -math.log(determinant)
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def student(t: Tables, factor: int, peak: int, work: Work, degrees: float) -> tuple[float, float]:
     """The whitened peak's log value, and its weight in reweighted least squares."""
     rows, squares = t.rows[factor], 0.0
@@ -333,7 +342,7 @@ def linearise(
         for factor in range(count):
             rx, tx = states[mode, t.ends[factor, 0]], states[mode, t.ends[factor, 1]]
             log_prior = set_features(t, factor, rx, tx, work.features)
-            set_jacobian(t, factor, rx, tx, work)
+            set_jacobian(t, factor, rx, tx, work, (0, 2))
             for i in range(FEATURES):
                 features[mode, factor, i] = work.features[i]
                 work.features[i] += bias[mode, factor, i]
@@ -371,7 +380,7 @@ def compatibility(
                 set_slack(work, tx_covariances[b] if end else rx_covariances[a], end)
             peak, value = nearest_peak(t, factor, work)
             if value > t.log_floor[factor]:
-                set_jacobian(t, factor, rx[a], tx[b], work)
+                set_jacobian(t, factor, rx[a], tx[b], work, (0, 2))
                 whiten(t, factor, peak, work)
                 value = 0.0
                 for end in range(2):

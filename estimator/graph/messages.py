@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, INNER, jit
+from hwsync.estimator.compiling import FAST, INLINE, INNER, jit
 from hwsync.estimator.core.states import local, retract
 from hwsync.estimator.graph import geometry
 from hwsync.estimator.graph.geometry import RESIDUAL, Tables, Work
+from hwsync.estimator.lanes import add_product, load, store, zeros_like
+from hwsync.estimator.links.peaks import DELAY, LAG
 
 _LONGEST_TURN_RAD = 0.7
 
@@ -53,30 +55,14 @@ class Node(NamedTuple):
     box_m: float
 
 
-@jit(**INNER)
-def _look(t: Tables, inbox: Inbox, message: int, kernel: int, x: np.ndarray, work: Work) -> float:
-    factor, end, peer = inbox.factors[message, 0], inbox.factors[message, 1], inbox.states[kernel]
-    rx, tx = (peer, x) if end else (x, peer)
-    log_prior = geometry.set_features(t, factor, rx, tx, work.features)
-    geometry.clear_slack(work)
-    geometry.set_slack(work, inbox.covariances[kernel], 1 - end)
-    return log_prior + inbox.log_weights[kernel]
+@jit(**INLINE)
+def _of_clocks(t: Tables, factor: int) -> bool:
+    """Whether a factor measures the lag alone."""
+    row = t.whiten[t.peaks[factor, 0], 0]
+    return t.rows[factor] == 1 and row[DELAY] == 0 and row[LAG] != 0
 
 
-@jit(**INNER)
-def _term(
-    t: Tables, inbox: Inbox, message: int, kernel: int, peak: int, x: np.ndarray, work: Work
-) -> tuple[float, float]:
-    factor, end, peer = inbox.factors[message, 0], inbox.factors[message, 1], inbox.states[kernel]
-    rx, tx = (peer, x) if end else (x, peer)
-    geometry.set_jacobian(t, factor, rx, tx, work)
-    geometry.whiten(t, factor, peak, work)
-    change = geometry.marginalise(t.rows[factor], work, inbox.covariances[kernel], 1 - end)
-    value, weight = geometry.student(t, factor, peak, work, t.degrees[factor])
-    return value + change, weight
-
-
-@jit(**INNER)
+@jit(**INLINE)
 def _message(
     t: Tables, inbox: Inbox, message: int, x: np.ndarray, work: Work, whole: bool
 ) -> tuple[float, float]:
@@ -84,25 +70,42 @@ def _message(
 
     Unless `whole`, that term stands for the sum.
     """
-    factor, slot = inbox.factors[message, 0], inbox.factors[message, 2]
+    factor, end, slot = (
+        inbox.factors[message, 0],
+        inbox.factors[message, 1],
+        inbox.factors[message, 2],
+    )
     first, last = inbox.kernels[slot], inbox.kernels[slot + 1]
     best, best_peak, best_score, total = first, t.peaks[factor, 0], -np.inf, -1e300
-    if last - first > 1 or t.peaks[factor, 1] - best_peak > 1:
-        for kernel in range(first, last):
-            log_prior = _look(t, inbox, message, kernel, x, work)
+    value, weight, alone = 0.0, 0.0, last - first == 1
+    # Every kernel is scored, and then the best one is taken again.
+    for turn in range(last if alone else first, last + 1):
+        kernel, peak = (best, best_peak) if turn == last else (turn, best_peak)
+        peer, covariance = inbox.states[kernel], inbox.covariances[kernel]
+        rx, tx = (peer, x) if end else (x, peer)
+        log_prior = geometry.set_features(t, factor, rx, tx, work.features)
+        log_prior, wanted = log_prior + inbox.log_weights[kernel], turn == last
+        if not wanted or (alone and t.peaks[factor, 1] - peak > 1):
+            geometry.clear_slack(work)
+            geometry.set_slack(work, covariance, 1 - end)
             peak, score = geometry.nearest_peak(t, factor, work)
             score += log_prior
-            if whole and last - first > 1 and score > t.log_floor[factor] - 3:
-                term = log_prior + _term(t, inbox, message, kernel, peak, x, work)[0]
-                total = geometry.log_add(total, term)
             if score > best_score:
                 best, best_peak, best_score = kernel, peak, score
-    log_prior = _look(t, inbox, message, best, x, work)
-    value, weight = _term(t, inbox, message, best, best_peak, x, work)
-    return max(value + log_prior, total), weight
+            wanted = wanted or (whole and score > t.log_floor[factor] - 3)
+        if wanted:
+            exact = geometry.is_exact(covariance)
+            ends = (0, 0) if _of_clocks(t, factor) else (end, end + 1) if exact else (0, 2)
+            geometry.set_jacobian(t, factor, rx, tx, work, ends)
+            geometry.whiten(t, factor, peak, work)
+            change = geometry.marginalise(t.rows[factor], work, covariance, 1 - end)
+            value, weight = geometry.student(t, factor, peak, work, t.degrees[factor])
+            value += change + log_prior
+            total = total if turn == last else geometry.log_add(total, value)
+    return max(value, total), weight
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def _product(
     t: Tables,
     inbox: Inbox,
@@ -130,12 +133,15 @@ def _product(
         log_messages[slot] += total
         if not pull:
             weight *= math.exp(value - total)
-        for row in range(t.rows[factor]):
-            for i in range(7):
+        for i in range(7):
+            sums = zeros_like(work.whitened)
+            for row in range(t.rows[factor]):
                 scaled = weight * work.whitened[row, first + i]
-                for j in range(7):
-                    normal[slot, i, j] += scaled * work.whitened[row, first + j]
-                normal[slot, i, 7] += scaled * work.whitened[row, RESIDUAL]
+                sums = add_product(sums, load(work.whitened, row), scaled)
+            store(work.line, 0, sums)
+            for j in range(7):
+                normal[slot, i, j] += work.line[first + j]
+            normal[slot, i, 7] += work.line[RESIDUAL]
 
 
 @jit(**INNER)
