@@ -79,7 +79,7 @@ def _history(posterior: Posterior, covariances: np.ndarray) -> tuple[Iteration, 
         stage: str, fit: float, which: list[int], states: States, spreads_m: list[float]
     ) -> None:
         clocks_s = [scene.clock_offset_s(states[n], aperture) for n, aperture in enumerate(which)]
-        rows = np.c_[states.position_m, states.orientation_deg, clocks_s]
+        rows = np.column_stack([states.position_m, states.orientation_deg, clocks_s])
         names = [scene.names[aperture] for aperture in which]
         history.append(
             Iteration(

@@ -10,6 +10,7 @@ from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.geometry import compatibility
+from hwsync.estimator.graph.priors import priors_of
 from hwsync.estimator.graph.propagation import Belief, Propagation
 
 _BEAM = 16  # joint choices that are carried besides
@@ -45,16 +46,16 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
         order = np.argsort(-table, axis=None)
         order = order[table.flat[order] > table.max() - tuning.KEPT_GAP]
         rows, kernels = np.divmod(order, table.shape[1])
-        open_now = np.r_[was_open[(to_come[was_open] > 0) | whole], aperture]
-        keys = np.c_[choices[rows[:, None], open_now[:-1]], kernels]
+        open_now = np.append(was_open[(to_come[was_open] > 0) | whole], aperture)
+        keys = choices[rows[:, None], open_now]
+        keys[:, -1] = kernels
         kept = np.arange(min(_BEAM if whole else 1, len(keys)))
         if len(kept) < len(keys):
             kept = np.union1d(_representatives(keys), kept)
         # What differs only in apertures that are now closed can be judged for good.
         closed = was_open[(to_come[was_open] == 0) & (not whole)]
-        for row in set(_representatives(choices[rows[:, None], closed]).tolist()) - set(
-            kept.tolist()
-        ):
+        judged = _representatives(choices[rows[:, None], closed]).tolist() if len(closed) else ()
+        for row in set(judged) - set(kept.tolist()):
             differs = np.flatnonzero(choices[rows[row]] != choices[rows[0]])
             gap = table.max() - table.flat[order[row]]
             if gap < tuning.KEPT_GAP / 2 and not np.isin(differs, open_now).any():
@@ -66,8 +67,9 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
         narrow = np.zeros(choices.shape, dtype=bool)
         for aperture, belief in beliefs.items():
             narrow[:, aperture] = belief.narrow[choices[:, aperture]]
-        first = _representatives(np.where(narrow, choices + 1, 0))
-        choices = choices[np.r_[first, np.setdiff1d(np.arange(len(choices)), first)]]
+        later = np.ones(len(choices), dtype=bool)
+        later[_representatives(np.where(narrow, choices + 1, 0))] = False
+        choices = choices[later.argsort(kind="stable")]
         choices = choices[: tuning.MOST_MODES * (1 if narrow[0, graph.order].all() else 3)]
     else:
         choices = choices[: tuning.MOST_MODES]
@@ -107,10 +109,7 @@ def _compatibility(
 
 
 def _states_of(scene: Scene, beliefs: dict[int, Belief], choices: np.ndarray) -> States:
-    low, high = scene.search_bounds
-    middle = (low + high) / 2
-    unreached = States.of(middle[:, :3], scene.given.world_from_array, middle[:, 3])
-    values = np.tile(unreached.values, (len(choices), 1, 1))
+    values = priors_of(scene).targets[None].repeat(len(choices), axis=0)  # for those not reached
     for aperture, belief in beliefs.items():
         values[:, aperture] = belief.states.values[choices[:, aperture]]
     return States(values)

@@ -11,6 +11,7 @@ graph as a few nuisance variables for each aperture.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
@@ -21,6 +22,7 @@ from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.memory import Memory
 from hwsync.estimator.graph.solver import Nuisance
+from hwsync.estimator.graph.sparse import DenseCholesky
 from hwsync.estimator.links.manifolds import ArrayManifold
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, FittedLink
@@ -166,7 +168,7 @@ def learn_elements(
         direct: Each link with its directions at both ends, shape (2, 3).
         memory: Of earlier snapshots, whose deviations are averaged in.
     """
-    sightings: dict[Key, _Sightings] = {}
+    sightings: dict[Key, _Sightings] = defaultdict(_Sightings)
     for fitted, directions in direct:
         link, fit = fitted.link, fitted.fit
         deviations = fit.deviations(0)
@@ -188,7 +190,7 @@ def learn_elements(
             if memory is not None:
                 rows, count = memory.mean((key, link.ends), rows, directions[end])
                 noise *= 1 - fitted.thermal_noise / fit.noise * (1 - 1 / count)
-            seen = sightings.setdefault(key, _Sightings())
+            seen = sightings[key]
             seen.rows.append(rows)
             seen.noise.append(noise + size * own)
             seen.directions.append(directions[end])
@@ -256,11 +258,12 @@ class _Array:
         design = (self._design * roots[..., None]).reshape(roots.size, -1) * prior
         rows = (self._rows * roots).ravel()
         information = design.T @ design + np.eye(len(prior))
-        covariance, gradient = np.linalg.inv(information), rows @ design
+        normal, gradient = DenseCholesky(information), rows @ design
+        covariance = normal.inverse[:-1, :-1]
         mean = covariance @ gradient
         self._mean, self._covariance = mean * prior, covariance * np.outer(prior, prior)
         self.log_gain = (
-            mean @ gradient - rows @ rows - np.linalg.slogdet(information)[1]
+            mean @ gradient - rows @ rows - normal.log_determinant
             + (self.energy / self._alone - self.degrees * np.log(self._levels / self._alone)).sum()
         ) / 2  # fmt: skip
         sums = np.zeros((3, len(KINDS)))
@@ -268,7 +271,8 @@ class _Array:
             if len(own := np.flatnonzero(self._kinds == kind)):
                 block = covariance[own[0] : own[-1] + 1, own[0] : own[-1] + 1]
                 # The Savage-Dickey ratio against a scale of zero.
-                gain = mean[own] @ np.linalg.solve(block, mean[own]) + np.linalg.slogdet(block)[1]
+                spread = DenseCholesky(block)
+                gain = mean[own] @ spread.solve(mean[own]) + spread.log_determinant
                 sums[:, kind] = (
                     self._mean[own] @ self._mean[own],
                     len(own) - block.trace(),

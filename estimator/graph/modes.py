@@ -128,31 +128,32 @@ def _compared(
     if len(solution) == 1:
         return 0, []
     states, masses = solution.states, solution.log_masses
-    kept: list[int] = []
-    order = np.argsort(-masses.round(1), kind="stable")
-    for mode in order[masses[order] > masses.max() - tuning.KEPT_GAP].tolist():
-        if kept:
-            steps = states[kept][:, apertures].local(states[mode][apertures])
-            spreads = np.sqrt(solution.covariances(mode)[apertures].diagonal(0, 1, 2))
-            if (np.abs(steps) <= np.minimum(spreads / 2, 0.3) + 1e-6).all(axis=(1, 2)).any():
-                continue
-        kept.append(mode)
+    order = (-masses.round(1)).argsort(kind="stable")
+    order = order[masses[order] > masses.max() - tuning.KEPT_GAP]
+    own = states[order[:, None], apertures]
+    variances = np.array([solution.covariances(mode).diagonal(0, 1, 2) for mode in order.tolist()])
+    limits = np.minimum(np.sqrt(variances[:, apertures]) / 2, 0.3) + 1e-6
+    same = (np.abs(own[None].local(own[:, None])) <= limits[:, None]).all(axis=(2, 3)).tolist()
+    places: list[int] = []
+    for place, row in enumerate(same):
+        if not any(row[earlier] for earlier in places):
+            places.append(place)
+    kept = order[places].tolist()
     if len(kept) == 1:
         return kept[0], []
     gains = np.array([gain(solution, mode, factors) for mode in kept])
     totals = masses[kept] + gains
     first = int(totals.argmax())
-    best, peaks = kept[first], np.where(solution.used, solution.at.peaks, -1)
+    best, peaks = kept[first], np.where(solution.used, solution.at.peaks, -1)[kept]
+    differs = peaks != peaks[first]
+    lesser = differs.any(axis=1) & ~(differs & (peaks >= 0)).any(axis=1)
     rivals = [
         Rival(
             apertures,
-            states[kept[n]][apertures],
+            own[places[n]],
             float(totals[first] - totals[n]),
             float(gains[first] - gains[n]),
-            bool(
-                ((peaks[kept[n]] == peaks[best]) | (peaks[kept[n]] < 0)).all()
-                and solution.used[kept[n]].sum() < solution.used[best].sum()
-            ),
+            bool(lesser[n]),
         )
         for n in np.argsort(-totals, kind="stable")[1:].tolist()
     ]

@@ -78,7 +78,7 @@ class Residuals:
         bias = solution.problem.nuisance.bias(solution.values)[0, self.chosen]
         self._whiteners = factors.whiteners[self.peaks]
 
-        touched = np.isin(np.arange(len(scene.names)), factors.ends[self.chosen])
+        touched = np.bincount(factors.ends[self.chosen].ravel(), minlength=len(scene.names)) > 0
         problem = Problem(
             scene, select(factors.layout, self.chosen), None, scene.free & touched[:, None]
         )
@@ -213,12 +213,11 @@ class Residuals:
         by_pose = (whiten @ self._by_pose)[self._live]
         basis, strengths, _ = np.linalg.svd(by_pose[:, ~self._surveyed])
         spare = basis[:, (strengths > 2).sum() :].T
-        gaussian = (
-            spare @ np.c_[by_pose[:, self._surveyed], (whiten @ self._known.matrix)[self._live]]
-        )
+        spread = by_pose[:, self._surveyed], (whiten @ self._known.matrix)[self._live]
+        gaussian = spare @ np.concatenate(spread, axis=1)
         if not gaussian.size:
             return spare
-        root = np.linalg.qr(np.r_[np.eye(len(spare)), gaussian.T], mode="r")
+        root = np.linalg.qr(np.concatenate([np.eye(len(spare)), gaussian.T]), mode="r")
         return solve_triangular(root, spare, trans=1)
 
 
@@ -227,7 +226,7 @@ def sample_scales(
     shapes: list[np.ndarray],
     usual: np.ndarray,
     chances: np.ndarray,
-    most: np.ndarray | float = np.inf,
+    most: np.ndarray,
 ) -> np.ndarray:
     """An upper quantile of each scale's posterior, and no less than in the likeliest sample.
 

@@ -102,13 +102,15 @@ def _cells(
     beams, energy = complex_table(delays * groups * rows), real_table(delays * groups)
     for cell in range(delays * groups):
         delay, group, power = cell // groups, cell % groups, zeros_like(energy)
-        for row in range(rows):
-            beam = zeros_like(beams)
+        for row in range(0, rows, 2):  # two at a time, or each sum would wait for itself
+            twin, beam, other = min(row + 1, rows - 1), zeros_like(beams), zeros_like(beams)
             for column in range(columns):
                 weights = load(first.weights, group * columns + column)
                 beam = add_product(beam, weights, profile[delay, row, column])
+                other = add_product(other, weights, profile[delay, twin, column])
             store(beams, cell * rows + row, beam)
-            power += real(beam * conjugate(beam))
+            store(beams, cell * rows + twin, other)
+            power += real(beam * conjugate(beam)) + real(other * conjugate(other)) * (twin - row)
         store(energy, cell, power)
 
     least, room = _threshold(energy, most), min(2 * most, energy.size)

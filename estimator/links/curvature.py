@@ -7,6 +7,7 @@ import numpy as np
 
 from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core.states import States
+from hwsync.estimator.links.manifolds import phasor
 from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.wavefront import LineOfSight, Wavefront, cross_excess, sight_between
@@ -146,18 +147,20 @@ class CrossTerm:
         Args:
             ups: The vertical in the rx and in the tx frame, shape (2, 3).
         """
-        ramps, cosines = [], []
-        for array, up, direction in zip(self.link.arrays, ups, sight.directions, strict=True):
-            down = array.axes @ (direction * (up @ direction) - up)
-            ramp = array.slopes @ down
-            if (spread_rad := math.sqrt(ramp @ ramp / len(ramp))) < _SPLIT_RAD:
-                return None
-            ramps.append(ramp / spread_rad)
-            cosines.append(down * _SPLIT_RAD / spread_rad)
-        left = self.response * np.exp(1j * self.link.band.carrier * sight.cross_excess_m())
-        twist = ramps[0] @ left @ ramps[1] / left.sum()
-        hinted = abs(twist) ** 2 > _UNSURE_NATS * self.noise
-        return np.concatenate(cosines) if hinted else None
+        (rx, tx), carrier = self.link.arrays, self.link.band.carrier
+        downs = sight.directions * np.vecdot(ups, sight.directions)[:, None] - ups
+        cosines = rx.axes @ downs[0], tx.axes @ downs[1]
+        ramps = rx.slopes @ cosines[0], tx.slopes @ cosines[1]
+        spreads_rad = [math.sqrt(ramp @ ramp / len(ramp)) for ramp in ramps]
+        if min(spreads_rad) < _SPLIT_RAD:
+            return None
+        left = self.response * phasor(carrier * sight.cross_excess_m())
+        twist = ramps[0] @ left @ ramps[1] / (left.sum() * math.prod(spreads_rad))
+        if abs(twist) ** 2 < _UNSURE_NATS * self.noise:
+            return None
+        return _SPLIT_RAD * np.concatenate(
+            [cosines[0] / spreads_rad[0], cosines[1] / spreads_rad[1]]
+        )
 
     def log_likelihood(self, states: States) -> float:
         """Of the cross term that the states of all apertures give, against none."""

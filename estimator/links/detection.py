@@ -10,6 +10,7 @@ from hwsync.estimator.compiling import EXACT, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.beamformer import spectrum_peaks
 from hwsync.estimator.links.echoes import Optics, entry_slopes
+from hwsync.estimator.links.manifolds import ArrayManifold, Band
 from hwsync.estimator.links.multipath import PathFit, echo_strengths, fit_amplitudes, target_of
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.path_model import Slopes, Target, overlaps
@@ -106,10 +107,12 @@ def with_echoes(
         new = power > max(_GRID_LOSS * least, faintest * link.entries, _SIDELOBE * power[0])
         if not new.any():
             break
-        places = places[new]
-        places = unaliased(
-            link, fit.target, fit.residual, places[_separate(fit.slopes, places, 0.7)]
-        )
+        new[new] = _separate(fit.slopes, places[new], 0.7)
+        places, power = places[new], power[new]
+        # Only the squint tells aliases apart, and that of a faint path is under the noise.
+        clear = power * _alias_mismatch(link.band, link.arrays) > tuning.PATH_KEPT_SNR * fit.noise
+        if clear.any():
+            places[clear] = unaliased(link, fit.target, fit.residual, places[clear])
         grown = settled(fit.grown(places))
         if grown.energy > fit.energy - least:
             break
@@ -129,6 +132,13 @@ def settled(fit: PathFit) -> PathFit:
     if fit.focused and len(fit) <= tuning.FEW_PATHS:
         return fit.optimised(2 * tuning.FINAL_STEPS, 0.02)
     return fit.optimised(tuning.STEPS_PER_ROUND, 3.0)
+
+
+@lru_cache(maxsize=256)
+def _alias_mismatch(band: Band, arrays: tuple[ArrayManifold, ...]) -> float:
+    """The most of a path's power that squint leaves unfitted if it is put at an alias."""
+    turns_rad = [np.linalg.norm(a.aliases * a.spread_rad, axis=1).max() for a in arrays]
+    return min((math.hypot(*turns_rad) * band.spread_rad / band.carrier) ** 2, 1.0)
 
 
 def unaliased(

@@ -42,13 +42,14 @@ def rotation_from_degrees(orientation_deg: ArrayLike) -> np.ndarray:
 def degrees_from_rotation(world_from_array: np.ndarray) -> np.ndarray:
     """[yaw, pitch, roll] of a rotation, shape (..., 3). In gimbal lock the roll is zero."""
     m = world_from_array
-    level = np.hypot(m[..., 0, 0], m[..., 1, 0])
-    locked = level < 1e-8
-    yaw = np.where(
-        locked, np.arctan2(-m[..., 0, 1], m[..., 1, 1]), np.arctan2(m[..., 1, 0], m[..., 0, 0])
-    )
-    roll = np.where(locked, 0.0, np.arctan2(m[..., 2, 1], m[..., 2, 2]))
-    return np.degrees(np.stack([yaw, np.arctan2(-m[..., 2, 0], level), roll], axis=-1))
+    level, angles = np.hypot(m[..., 0, 0], m[..., 1, 0]), np.empty(m.shape[:-1])
+    angles[..., 0] = np.arctan2(m[..., 1, 0], m[..., 0, 0])
+    angles[..., 1] = np.arctan2(-m[..., 2, 0], level)
+    angles[..., 2] = np.arctan2(m[..., 2, 1], m[..., 2, 2])
+    if (locked := level < 1e-8).any():
+        angles[..., 0] = np.where(locked, np.arctan2(-m[..., 0, 1], m[..., 1, 1]), angles[..., 0])
+        angles[..., 2] *= ~locked
+    return np.degrees(angles)
 
 
 def turned(world_from_array: np.ndarray, rotation_vector_rad: np.ndarray) -> np.ndarray:
