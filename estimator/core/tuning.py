@@ -48,10 +48,9 @@ PRECURSOR_SHARE = 1e-3  # prior: power, relative to a path, of a fitting artefac
 UNRESOLVED_SHARE = (
     0.25  # fitted: variance from echoes that were not fitted, over that from the residual
 )
-HIDDEN_ECHOES = (
-    400.0  # fitted: variance from echoes in the main lobe, in bounds times resolution cells
-)
-CROWDED_SHARE = 4.0  # fitted: the same in addition, where the band resolves no echo
+CROWDED_SHARE = 5.0  # fitted: the same in addition, where neither band nor beams resolve an echo
+UNCROWDED_PAIRS = 128  # fitted: element pairs whose beams halve that share
+HIDDEN_ECHOES = 180.0  # fitted: bounds per unit of that share, times the element pairs
 NEAR_ECHO_M = 2.5  # prior: the excess length over which a room's strong echoes spread
 COMMON_MULTIPATH = 4.0  # fitted, on measured Wi-Fi: variance that near-field links share
 GRAZING_RAD = 1.8  # an echo within this RMS phase of the direct path is in its main lobe

@@ -219,12 +219,9 @@ def floor_and_ceiling(factors: Factors, solution: Solution) -> Nuisance:
                 for a, z in zip(link.arrays, up[number], strict=True)
             ]
             merged = 1 / (1 + np.mean(heights) / tuning.GRAZING_RAD**2)
-            crowding = 1 / (1 + (link.band.spread_rad * tuning.NEAR_ECHO_M) ** 2)
             vertical = up[number].ravel()
             variance = vertical @ own[2:8, 2:8] @ vertical / 2
-            blocks[number, 2:8, 0] = vertical * np.sqrt(
-                tuning.CROWDED_SHARE * crowding * merged * variance
-            )
+            blocks[number, 2:8, 0] = vertical * np.sqrt(fitted.crowding * merged * variance)
             blocks[number, DELAY, 1] = merged**2 * np.sqrt(own[DELAY, DELAY])
     if not blocks.any():
         return Nuisance.joined(len(factors), [])

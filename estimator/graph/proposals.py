@@ -24,13 +24,14 @@ def from_prior(scene: Scene, aperture: int, count: int, rng: np.random.Generator
     """Draws from an aperture's prior. Rotations cover SO(3), though not evenly."""
     low, high = (bound[aperture] for bound in scene.search_bounds)
     turnable, draws = ~scene.surveyed[aperture, ROTATION], rng.random((count, DIMENSIONS))
-    return States(_within(scene.given.values[aperture], low, high, turnable, draws))
+    return States(within(scene.given.values[aperture], low, high, turnable, draws))
 
 
 @jit(**FAST)
-def _within(
+def within(
     given: np.ndarray, low: np.ndarray, high: np.ndarray, turnable: np.ndarray, draws: np.ndarray
 ) -> np.ndarray:
+    """`from_prior`, compiled. `draws` are uniform, of shape (state, 7)."""
     states, turn = np.zeros((len(draws), len(given))), np.zeros(DIMENSIONS)
     for s in range(len(draws)):
         for i in range(len(given)):
@@ -57,7 +58,7 @@ def from_peaks(
     if len(geometric):
         open_ended = node.free & (node.survey_precision == 0)
         draws = rng.random((len(states), 20))
-        _propose(factors.tables, factors.rows, inbox, geometric, open_ended, states, placed, draws)
+        propose(factors.tables, factors.rows, inbox, geometric, open_ended, states, placed, draws)
     return States(states)
 
 
@@ -154,7 +155,7 @@ def _nearest(value: float, wrap: float, target: float) -> float:
 
 
 @jit(**FAST)
-def _propose(
+def propose(
     t: Tables,
     rows: np.ndarray,
     inbox: Inbox,
@@ -164,6 +165,7 @@ def _propose(
     placed: np.ndarray,
     draws: np.ndarray,
 ) -> None:
+    """`from_peaks`, compiled and in place. `draws` are uniform, of shape (state, 20)."""
     for s in range(len(states)):
         x, draw = states[s], draws[s]
         message = messages[(s + int(draws[0, 0] * len(messages))) % len(messages)]

@@ -186,7 +186,7 @@ class Problem:
         gradients[:, : self.poses], gradients[:, self.poses :] = offsets * precisions, -values
         diagonals[:, : self.poses] = precisions + self._damping if damped else precisions
         if self.size <= _MOST_DENSE:
-            matrices = _dense_normals(
+            matrices = dense_normals(
                 at.whitened,
                 at.peaks,
                 weights,
@@ -230,7 +230,7 @@ class Problem:
 
 
 @jit(**FAST)
-def _dense_normals(
+def dense_normals(
     whitened: np.ndarray,
     peaks: np.ndarray,
     weights: np.ndarray,

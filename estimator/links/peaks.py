@@ -95,6 +95,16 @@ class FittedLink:
         """Whether the arrays and the band are too small to part a room's echoes."""
         return bool(math.prod(self.fit.spreads.tolist()) < tuning.RESOLVING)
 
+    @property
+    def crowding(self) -> float:
+        """The variance from echoes that share a path's main lobe, over that from the residual.
+
+        They are those that the band cannot part from it, and fewer the narrower the beams.
+        """
+        unresolved = 1 / (1 + (self.link.band.spread_rad * tuning.NEAR_ECHO_M) ** 2)
+        beams = 1 + self.fit.channel[0].size / tuning.UNCROWDED_PAIRS
+        return self.has_echoes * tuning.CROWDED_SHARE * unresolved / beams
+
     @cached_property
     def thermal_noise(self) -> float:
         """The part of the residual that the next snapshot will not repeat."""
@@ -167,12 +177,10 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     among_echoes = fitted.has_echoes or unexplained or fitted.dense_multipath > fitted.thermal_noise
     thermal_share = min(fitted.thermal_noise / noise, 1.0)
     lasting_share = 1 - thermal_share + tuning.UNRESOLVED_SHARE * among_echoes
-    # Echoes that the band cannot part from a path crowd its main lobe, and the fit finds only some.
-    # One at the offset d shifts the path by its amplitude times d, and shows only in d^2. So those
-    # that noise hides add a multiple of the bound, and fewer the larger the arrays.
-    crowding = fitted.has_echoes / (1 + (link.band.spread_rad * tuning.NEAR_ECHO_M) ** 2)
-    lasting_share += crowding * tuning.CROWDED_SHARE
-    hidden_echoes = crowding * tuning.HIDDEN_ECHOES / (fit.channel.size / len(fit.channel)) ** 0.75
+    # An echo at the offset d shifts a path by its amplitude times d, and shows only in d^2. So those
+    # that noise hides in the main lobe add a multiple of the bound.
+    lasting_share += fitted.crowding
+    hidden_echoes = fitted.crowding * tuning.HIDDEN_ECHOES / fit.channel[0].size
 
     rows = measured_rows(link)
     size, responses = len(rows), _response_variances(fit, strongest, noise)

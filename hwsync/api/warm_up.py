@@ -9,7 +9,7 @@ from collections.abc import Iterator
 @contextlib.contextmanager
 def compiling_alongside() -> Iterator[None]:
     """Fill the cache from another process meanwhile. Nothing depends on how far that gets."""
-    command = [sys.executable, "-m", "hwsync.estimator.graph.precompile"]
+    command = [sys.executable, "-m", "hwsync.estimator.precompile"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as helper:
         try:
             yield
