@@ -29,6 +29,7 @@ from benchmarks.baseline import algorithm_1
 from benchmarks.reference import reference_case
 from benchmarks.stopwatch import stopwatch
 from hwsync.estimator import default
+from hwsync.estimator.focusing import Focus
 from hwsync.estimator.inference import Inference
 from hwsync.estimator.links import fitting
 from hwsync.estimator.paper import estimate as paper
@@ -37,10 +38,10 @@ from hwsync.estimator.verdict import Verdict
 CASES = {"free space": "reference-spherical", "room": "room", "wifi_robot": "wifi_robot"}
 STAGES = {
     "preparing the links": [(Inference, "observe")],
-    "finding each link's paths": [(fitting, "first_fits"), (Inference, "_look_at_cross_terms")],
+    "finding each link's paths": [(fitting, "first_fits")],
     "belief propagation": [(Inference, "_propagate")],
-    "fitting direct paths and echoes": [(Inference, "_first_look"), (Inference, "_focus")],
-    "learning the elements' errors": [(Inference, "_learn")],
+    "fitting direct paths and echoes": [(Focus, "first_look"), (Focus, "refit")],
+    "learning the elements' errors": [(Focus, "_learn")],
     "error scales and Gauss-Newton": [(Inference, "_finish")],
     "verdict and report": [(Verdict, "__init__"), (default, "report")],
 }

@@ -177,8 +177,8 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     among_echoes = fitted.has_echoes or unexplained or fitted.dense_multipath > fitted.thermal_noise
     thermal_share = min(fitted.thermal_noise / noise, 1.0)
     lasting_share = 1 - thermal_share + tuning.UNRESOLVED_SHARE * among_echoes
-    # An echo at the offset d shifts a path by its amplitude times d, and shows only in d^2. So those
-    # that noise hides in the main lobe add a multiple of the bound.
+    # An echo at the offset d shifts a path by its amplitude times d, and shows only in d^2. So
+    # those that noise hides in the main lobe add a multiple of the bound.
     lasting_share += fitted.crowding
     hidden_echoes = fitted.crowding * tuning.HIDDEN_ECHOES / fit.channel[0].size
 

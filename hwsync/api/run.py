@@ -14,6 +14,7 @@ from hwsync.api.radios import seeded_setup
 from hwsync.api.results import Result
 from hwsync.api.run_folder import RunFolder
 from hwsync.estimator.core.scene import Scene
+from hwsync.estimator.precompile import precompile
 from hwsync.model.errors import InputError
 from hwsync.model.plan_checks import outside_prior
 from hwsync.model.results import SnapshotEstimate
@@ -99,6 +100,7 @@ def stream_run(
         inputs = [*([] if calibration is None else [calibration]), *model_files(model)]
         feed = resources.enter_context(Feed(setup, listen, Path(output).name)) if view else None
         folder = RunFolder(resources, output, setup, method, inputs, force, resume, model)
+        precompile()  # or a stage that is seldom needed would stall the run when it first is
 
         def estimated(numbered: Iterator[Numbered]) -> Iterator[Result]:
             for found in dataclasses.replace(method, beliefs=view).estimates(setup, numbered):
