@@ -10,6 +10,7 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -27,27 +28,42 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 WALK, LATER = 20, 12
 
 
-def scored(estimates, truths) -> str:
+@dataclass
+class Score:
+    """One row for each estimate: its errors (m, deg), its spread (m), ok, and covered."""
+
+    rows: np.ndarray
+
+    def __str__(self) -> str:
+        position_m, angle_deg, spread_m = np.median(self.rows[:, :3], axis=0)
+        ok = self.rows[:, 3] > 0
+        return (
+            f"median {1e3 * position_m:.1f} mm, {angle_deg:.2f} deg, reported"
+            f" {1e3 * spread_m:.1f} mm; {ok.mean():.0%} ok; truth in the 95% region:"
+            f" {self.rows[ok, 4].sum() / max(ok.sum(), 1):.0%} of {ok.sum()}"
+        )
+
+
+Lines = Iterator[tuple[str, Score | str]]
+
+
+def scored(estimates, truths) -> Score:
     """Nothing is dropped: an estimate that is not reported counts as infinite."""
-    ok, sizes, inside = [], [], []
+    rows = []
     for estimate, nodes in zip(estimates, truths, strict=True):
         for name, aperture in estimate.apertures.items():
             if nodes[name].known:  # an anchor is listed for its phase offset alone
                 continue
-            error = es.Error.of(aperture, nodes[name])
-            ok.append(aperture.status == "ok")
-            sizes.append(np.nan_to_num(error.sizes, nan=np.inf))
-            if ok[-1]:
-                unknowns = (np.diagonal(aperture.covariance) > 0).sum()
-                inside.append(chi2.sf(error.chi_squared(aperture.covariance), unknowns) > 0.05)
-    position_m, angle_deg, _ = np.median(sizes, axis=0)
-    return (
-        f"median {1e3 * position_m:.1f} mm, {angle_deg:.2f} deg; {np.mean(ok):.0%} ok; "
-        f"truth in the 95% region: {np.mean(inside or [0]):.0%} of {len(inside)}"
-    )
+            error, covariance = es.Error.of(aperture, nodes[name]), aperture.covariance
+            unknowns = (np.isfinite(error.vector) & (np.diagonal(covariance) > 0)).sum()
+            ok = aperture.status == "ok"
+            inside = ok and chi2.sf(error.chi_squared(covariance), unknowns) > 0.05
+            sizes = np.nan_to_num(error.sizes[:2], nan=np.inf)
+            rows.append([*sizes, es.spreads(covariance)[0], ok, inside])
+    return Score(np.array(rows))
 
 
-def dipole_lab(rng, folder, patterns=False) -> Iterator[str]:
+def dipole_lab(rng, folder, patterns=False) -> Lines:
     """The model is learnt, without truth, from the 24 snapshots that are then estimated."""
     table = tomllib.loads((DATA / "dipole_lab/setup.toml").read_text())
     table["antennas"] = {
@@ -59,10 +75,10 @@ def dipole_lab(rng, folder, patterns=False) -> Iterator[str]:
     truths = json.loads((DATA / "dipole_lab/truth.json").read_text())
     truths = [{name: eq.Node(**state) for name, state in each.items()} for each in truths]
     for label, model in ("before", None), ("after", hwsync.selfcal(channels, setup=table)):
-        yield f"{label}: {scored(hwsync.estimate(channels, setup=table, model=model), truths)}"
+        yield label, scored(hwsync.estimate(channels, setup=table, model=model), truths)
 
 
-def hfss_patch(rng, folder) -> Iterator[str]:
+def hfss_patch(rng, folder) -> Lines:
     table = tomllib.loads((DATA / "hfss_patch/setup.toml").read_text())
     patch = {"patterns": str(DATA / "hfss_patch/eep.txt"), "boresight": "+z", "up": "+y"}
     table["antennas"], table["apertures"]["locator"]["antenna"] = {"patch": patch}, "patch"
@@ -74,7 +90,7 @@ def hfss_patch(rng, folder) -> Iterator[str]:
     errors = np.abs([np.inf if f is None else f[0] - t for f, t in zip(found, truths, strict=True)])
     statuses = [each.apertures["tag"].status for each in estimates]
     counts = {status: statuses.count(status) for status in set(statuses)}
-    yield f"azimuth: median {np.median(errors):.3f} deg, worst {errors.max():.2f}; {counts}"
+    yield "azimuth", f"median {np.median(errors):.3f} deg, worst {errors.max():.2f}; {counts}"
 
 
 def _walk(rng, folder, design, patterns, chains, snr_db):
@@ -105,23 +121,25 @@ def _walk(rng, folder, design, patterns, chains, snr_db):
     )
 
 
-def walk(rng, folder, design=None, patterns=False, chains=False, snr_db=20.0) -> Iterator[str]:
+def walk(rng, folder, design=None, patterns=False, chains=False, snr_db=20.0) -> Lines:
     table, _, truths, learnt, later = _walk(rng, folder, design, patterns, chains, snr_db)
     if not chains:
-        yield f"before: {scored(hwsync.estimate(later, setup=table), truths)}"
+        yield "before", scored(hwsync.estimate(later, setup=table), truths)
     start = time.process_time()
     model = hwsync.selfcal(learnt, setup=table)
     seconds = time.process_time() - start
     estimates = hwsync.estimate(later, setup=table, model=model)
-    yield f"after: {scored(estimates, truths)}; learnt in {seconds:.0f} s"
+    yield "after", scored(estimates, truths)
+    yield "learnt in", f"{seconds:.0f} s"
 
 
-def closed_loop(rng, folder, design, patterns) -> Iterator[str]:
+def closed_loop(rng, folder, design, patterns) -> Lines:
     """The weights are sent through the true chains and antennas, to a short dipole."""
     table, worlds, truths, learnt, later = _walk(rng, folder, design, patterns, True, 20.0)
     model = hwsync.selfcal(learnt, setup=table)
     estimates = hwsync.estimate(later, setup=table, model=model, coherent=True)
-    yield f"{np.mean([each.coherent for each in estimates]):.0%} fixed; {scored(estimates, truths)}"
+    yield "fixed", f"{sum(each.coherent for each in estimates)} of {len(estimates)}"
+    yield "coherent", scored(estimates, truths)
     np.savez(folder / "later.npz", **later)
     hwsync.import_channels(folder / "later.npz", table, folder / "later.h5")
     shares, predicted = [], []
@@ -137,12 +155,13 @@ def closed_loop(rng, folder, design, patterns) -> Iterator[str]:
             shares.append(walks.delivered(nodes, beam.weights, target_m))
             predicted.append(beam.gain)
     yield (
-        f"share of the ideal power: median {np.median(shares):.1%}, mean {np.mean(shares):.1%},"
-        f" worst {min(shares):.1%}; predicted {np.median(predicted or [0]):.1%}"
+        "share of the ideal power",
+        f"median {np.median(shares):.1%}, mean {np.mean(shares):.1%},"
+        f" worst {min(shares):.1%}; predicted {np.median(predicted or [0]):.1%}",
     )
 
 
-def raw_iq(rng, folder, ideal=False) -> Iterator[str]:
+def raw_iq(rng, folder, ideal=False) -> Lines:
     """The demo's setup, with later snapshots from elsewhere on the walk."""
     table = tomllib.loads((Path(hwsync.__file__).parent / "api/walk.toml").read_text())
     simulation = table["simulation"]
@@ -164,10 +183,10 @@ def raw_iq(rng, folder, ideal=False) -> Iterator[str]:
         }
         for each in states
     ]
-    yield scored(estimates, truths)
+    yield "after", scored(estimates, truths)
 
 
-def wide_array(rng, folder, **options) -> Iterator[str]:
+def wide_array(rng, folder, **options) -> Lines:
     array = walks.WideArray(rng, **options)
     (known_m, learnt), (sources_m, later) = array.record(rng, 200), array.record(rng, 100)
     walks.write_poses(folder / "poses.csv", "tag", known_m)
@@ -181,13 +200,16 @@ def wide_array(rng, folder, **options) -> Iterator[str]:
         ("true calibration", hwsync.estimate(arrays(later), setup=array.setup_table(True))),
         ("selfcal", hwsync.estimate(arrays(later * gains), setup=surveyed, model=model)),
     ):
-        tags = [each.apertures["tag"] for each in estimates]
-        found_m = [np.full(3, np.inf) if t.position_m is None else t.position_m for t in tags]
-        errors_m = np.nan_to_num(np.linalg.norm(found_m - sources_m, axis=1), nan=np.inf)
         yield (
-            f"{label}: median {1e3 * np.median(errors_m):.1f} mm; {np.mean(errors_m < 0.1):.0%}"
-            f" within 0.1 m; {np.mean([t.status == 'ok' for t in tags]):.0%} ok"
+            label,
+            scored(estimates, [{"tag": eq.Node(at_m, [0, 0, 0], np.nan)} for at_m in sources_m]),
         )
+    modes = np.array([array.posterior(channel) for channel in later])
+    found = np.linalg.norm(modes[:, :3] - sources_m, axis=1) < array.MODE_M
+    yield (
+        "exact posterior",
+        f"right mode {found.mean():.0%}; 99% in one mode {np.mean(modes[:, 3] > 0.99):.0%}",
+    )
 
 
 CASES = {
@@ -219,10 +241,17 @@ def main() -> None:
         if (stored := case.startswith(("dipole-lab", "hfss"))) and not DATA.is_dir():
             print(f"{case}: skipped, {DATA} is absent")
             continue
-        for run in range(1 if stored else options.runs):
+        pooled = {}
+        for run in range(runs := 1 if stored else options.runs):
+            print(f"{case}:")
             with tempfile.TemporaryDirectory() as folder:
-                lines = CASES[case](np.random.default_rng([options.seed, run]), Path(folder))
-                print(f"{case}:", *lines, sep="\n    ", flush=True)
+                rng = np.random.default_rng([options.seed, run])
+                for label, result in CASES[case](rng, Path(folder)):
+                    print(f"    {label}: {result}", flush=True)
+                    if isinstance(result, Score):
+                        pooled.setdefault(label, []).append(result.rows)
+        for label, rows in pooled.items() if runs > 1 else ():
+            print(f"{case}, {runs} recordings, {label}: {Score(np.concatenate(rows))}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
 """How a real array answers a wave, and the matrix that undoes its mutual coupling.
 
-Voltages and currents of coupled elements are related by their impedance matrix (Gupta and
-Ksienski, 1983). So one matrix K(f) turns the answer to a wave from any direction into nearly that
-of ideal elements. Applied to a channel, it corrects the echoes as well as the direct path. The
-whole model of the answer to a wave from u is
+Voltages and currents of coupled elements are related by their impedance matrix. So one matrix K(f)
+turns the answer to a wave from any direction into nearly that of ideal elements. Applied to a
+channel, it corrects the echoes as well as the direct path. The whole model, for a wave from u, is
 
     K^-1 (exp(response(u)) K_patterns (field(u) a(u)))
 

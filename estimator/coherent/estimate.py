@@ -8,7 +8,7 @@ from hwsync.estimator import default
 from hwsync.estimator.coherent.ambiguities import Refusal
 from hwsync.estimator.coherent.link_phases import LinkPhases
 from hwsync.estimator.coherent.report import fall_back, sharpened, with_phases
-from hwsync.estimator.coherent.solution import CoherentSolution, solve
+from hwsync.estimator.coherent.solution import CoherentSolution, solve, solve_partly
 from hwsync.estimator.verdict import Verdict
 from hwsync.model.array_model import ArrayModel
 from hwsync.model.geometry import SPEED_OF_LIGHT
@@ -44,8 +44,11 @@ class CarrierPhases:
                 )
             placed = np.array([_is_placed(ordinary.apertures.get(n)) for n in setup.apertures])
             phases = model.phases(verdict.posterior, LinkPhases.of(verdict.posterior, placed))
-            vouched = snapshot.phase_calibrated or model.vouches_for_phases
-            return cls(verdict, given_rad, solve(verdict, phases, given_rad, vouched))
+            if model.vouches_for_phases:
+                return cls(verdict, given_rad, solve_partly(verdict, phases, given_rad))
+            return cls(
+                verdict, given_rad, solve(verdict, phases, given_rad, snapshot.phase_calibrated)
+            )
         except Refusal as refusal:
             return cls(verdict, given_rad, refusal)
 

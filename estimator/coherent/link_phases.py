@@ -5,7 +5,7 @@
 The graph leaves every amplitude free, so these phases are independent of its other measurements.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -95,6 +95,18 @@ class LinkPhases:
         noise += sum(2 * means[end] * (end[:, None] == end) for end in ends.T)
         return cls(
             ends, links, table[:, 3], np.reshape(slopes, (len(ends), problem.size)), noise, echoes
+        )
+
+    def without_pair(self, row: int) -> "LinkPhases":
+        """Without both directions of one row's pair."""
+        kept = np.flatnonzero(~_same_pair(self.ends)[row])
+        return replace(
+            self,
+            ends=self.ends[kept],
+            links=self.links[kept],
+            left_rad=self.left_rad[kept],
+            slopes=self.slopes[kept],
+            noise=self.noise[np.ix_(kept, kept)],
         )
 
     def covariance(self, own_rad: float = 0.0, paired_rad: float = 0.0) -> np.ndarray:

@@ -12,6 +12,7 @@ from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.sparse import DenseCholesky
 from hwsync.estimator.verdict import Verdict
 
+_MOST_DROPPED = 2  # rate: each further try is one more chance for wrong cycles
 _WIDEST_PHASE_RAD = 0.5  # a phase offset with a larger spread is not reported
 
 
@@ -46,6 +47,31 @@ class CoherentSolution:
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The covariance times `values`."""
         return self.covariance[:-1, :-1] @ values
+
+
+def solve_partly(verdict: Verdict, phases: LinkPhases, given_rad: np.ndarray) -> CoherentSolution:
+    """Partial ambiguity resolution: `solve`, if need be without the least certain pairs.
+
+    A learnt antenna's phase is vague in the directions that were seldom seen. The other pairs must
+    still join all apertures.
+    """
+    count, refusals = len(verdict.scene.names), []
+
+    def roots(some: LinkPhases) -> int:
+        return len(np.unique(Loops.of(some.ends, np.zeros(count, dtype=bool)).root))
+
+    while True:
+        try:
+            return solve(verdict, phases, given_rad, vouched=True)
+        except Refusal as refusal:
+            refusals.append(refusal)
+        if not len(phases.ends) or len(refusals) > _MOST_DROPPED:
+            raise refusals[0]
+        variances = np.vecdot(phases.slopes, verdict.normal.solve(phases.slopes.T).T)
+        fewer = phases.without_pair(int(np.argmax(variances + phases.noise.diagonal())))
+        if not len(fewer.ends) or roots(fewer) > roots(phases):
+            raise refusals[0]
+        phases = fewer
 
 
 def solve(

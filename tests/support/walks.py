@@ -4,6 +4,7 @@ import functools
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import i0e
 
 from tests.support import antennas as an
 from tests.support import equations as eq
@@ -63,6 +64,8 @@ class WideArray:
     and each element by `scatter_m` more.
     """
 
+    MODE_M = 0.15  # the radius of a main lobe
+
     def __init__(self, rng, carrier_hz=920e6, off_m=0.1, scatter_m=0.0):
         self.carrier_hz, self.box_m = carrier_hz, np.array([[-2.0, -1.5, 0.5], [2.0, 1.5, 0.5]])
         self.surveyed_m = rng.uniform([-4, -2, 2.4], [4, 2, 2.4], (42, 3))
@@ -77,6 +80,18 @@ class WideArray:
         lengths_m = np.linalg.norm(sources_m[:, None] - self.elements_m, axis=2)
         phases = rng.random((count, 1)) - self.carrier_hz * lengths_m / eq.C
         return sources_m, noisy(np.exp(2j * np.pi * phases), rng, 3.0)[:, None, :, None]
+
+    def posterior(self, channel):
+        """The likeliest position and its mode's probability, with everything else known."""
+        (x, y, z), high = self.box_m
+        grid_m = np.mgrid[x : high[0] : 0.025, y : high[1] : 0.025, z : z + 1].reshape(3, -1).T
+        lengths_m = np.linalg.norm(grid_m[:, None] - self.elements_m, axis=2)
+        beams = np.exp(2j * np.pi * self.carrier_hz * lengths_m / eq.C) @ channel.ravel()
+        match = 2 * np.abs(beams) / 3.0  # a unit wave of any phase, in noise of variance 3
+        weights = i0e(match) * np.exp(match - match.max())
+        best_m = grid_m[weights.argmax()]
+        near = np.linalg.norm(grid_m - best_m, axis=1) < self.MODE_M
+        return np.r_[best_m, weights[near].sum() / weights.sum()]
 
     def setup_table(self, calibrated):
         """With the true elements if `calibrated`, or else the survey."""

@@ -73,6 +73,73 @@ def test_the_model_lets_the_carrier_phase_fix_its_integers(calibrated):
     assert all(each.coherent for each in lab.check(model, 0.01, coherent=True))
 
 
+def test_one_faint_pair_does_not_keep_the_others_from_being_fixed(calibrated):
+    lab, model = calibrated
+    rng = np.random.default_rng(9)
+    [(nodes, channels)] = walks.walk(lab.nodes, rng, 1, 15.0, 0.0, lab.chains)
+    for pair in ("B2", "B3"), ("B3", "B2"):
+        # Faint, and a quarter cycle off, which no whole cycles can mend.
+        channels[pair] = walks.noisy(1j * channels[pair], rng, 20.0)
+    [estimate] = hwsync.estimate(
+        walks.as_arrays([channels]), setup=lab.table, model=model, coherent=True
+    )
+    assert estimate.coherent
+    es.assert_right(estimate, walks.with_chain_clocks(nodes, lab.chains), 0.01)
+
+
+def test_a_static_scene_averages_the_noise_but_not_the_models_error(calibrated):
+    lab, model = calibrated
+    rng, spreads_m = np.random.default_rng(10), []
+    snapshots = [
+        walks.chained(eq.noisy_channels(lab.nodes, rng, 15.0, eq.spherical_channel), lab.chains)
+        for _ in range(25)
+    ]
+    for count in 1, 25:
+        arrays = walks.as_arrays(snapshots[:count])
+        [estimate] = hwsync.estimate(arrays, setup=lab.table, model=model, static=True)
+        es.assert_right(estimate, walks.with_chain_clocks(lab.nodes, lab.chains), 0.01)
+        spreads_m.append(es.spreads(estimate.apertures["B2"].covariance)[0])
+    assert 1.5 / np.sqrt(25) < spreads_m[1] / spreads_m[0] < 0.9
+
+
+def test_one_source_at_boresight_calibrates_the_bearings(tmp_path):
+    rng, point = np.random.default_rng(11), np.zeros((1, 3))
+    array = eq.Node([0, 0, 0], [0, 0, 0], known=eq.ANCHOR)
+    source = eq.Node([2, 0, 0], [0, 0, 0], known=("clock_offset_s",), elements_m=point)
+    chains = {"array": an.random_chains(16, rng), "source": (np.ones((2, 1)), np.zeros((2, 1)))}
+    table = eq.setup_table({"array": array, "source": source})
+    table["apertures"]["array"] |= {"calibrated": False, "pattern": "front"}
+
+    def recorded(position_m):
+        nodes = {"array": array, "source": replace(source, position_m=position_m)}
+        channels = eq.noisy_channels(nodes, rng, 30, eq.spherical_channel, [("array", "source")])
+        return walks.as_arrays([walks.chained(channels, chains)])
+
+    walks.write_poses(tmp_path / "poses.csv", "source", [source.position_m])
+    model = hwsync.selfcal(recorded(source.position_m), setup=table, known=tmp_path / "poses.csv")
+    [estimate] = hwsync.estimate(
+        recorded(elsewhere_m := [1.5, 1.0, -0.5]), setup=table, model=model
+    )
+    expected_deg = np.degrees([np.arctan2(1.0, 1.5), np.arctan2(-0.5, np.hypot(1.0, 1.5))])
+    assert estimate.links[0].arrival_deg == pytest.approx(expected_deg, abs=0.3)
+    assert np.linalg.norm(estimate.apertures["source"].position_m - elsewhere_m) < 0.02
+
+
+def test_mutual_impedances_are_recovered(monkeypatch):
+    monkeypatch.setattr(passes, "_MOST_PASSES", 2)
+    rng, nodes = np.random.default_rng(12), eq.reference_nodes()
+    apart = np.linalg.norm(eq.grid()[:, None] - eq.grid(), axis=2) * eq.CARRIER_HZ / eq.C
+    mutual = 0.1 * np.exp(-2j * np.pi * apart + 1j) * (apart > 0) / np.maximum(apart, 0.5)
+    coupling = np.linalg.inv(np.eye(16) + mutual)
+    snapshots = [
+        {pair: walks.noisy(coupling @ each @ coupling.T, rng, 1e-2) for pair, each in clean.items()}
+        for _, clean in walks.walk(nodes, rng, 3, np.inf, 0.0)
+    ]
+    model = hwsync.selfcal(walks.as_arrays(snapshots), setup=eq.setup_table(nodes, "front"))
+    [antenna] = model.antennas.values()
+    assert np.abs(antenna.coupling[0] - mutual).max() < 0.04
+
+
 def test_without_a_model_no_pose_is_given(calibrated):
     lab, _ = calibrated
     [estimate] = hwsync.estimate(lab.record(1)[1], setup=lab.table)

@@ -6,6 +6,7 @@ import pytest
 
 import hwsync
 from hwsync.api import demo
+from hwsync.estimator.selfcal import passes
 from tests.support import equations as eq
 
 
@@ -54,6 +55,21 @@ def test_the_room_demo_names_its_blocked_link(hwsync_cli, brief, tmp_path):
     assert all(
         "Blocked, and set aside: A1 from B3, B3 from A1." in t for t in (result.stdout, page)
     )
+
+
+def test_the_selfcal_demo_leaves_a_model_that_run_takes(hwsync_cli, brief, monkeypatch, tmp_path):
+    monkeypatch.setattr(demo, "_WALK", 5)
+    monkeypatch.setattr(demo, "_STANDING", 1)
+    monkeypatch.setattr(passes, "_MOST_PASSES", 2)
+    folder, result = tmp_path / "hwsync-demo-selfcal", hwsync_cli("demo", "--selfcal")
+    assert result.exit_code == 0, result.output
+    assert {path.name for path in folder.iterdir()} == set(demo.WALK_FILES)
+    live = "run", folder / "setup.toml", "--snapshots", 1, "-o"
+    again = hwsync_cli(*live, "with", "--model", folder / "model.h5")
+    assert again.exit_code == 0, again.output
+    for table in result.stdout, again.stdout:
+        assert len(errors := errors_in(table)) >= 2
+        assert (errors[:, :2] < [40, 2]).all(), table
 
 
 def test_init_replaces_nothing_unasked_and_its_commented_keys_are_real(hwsync_cli, tmp_path):
