@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hwsync.estimator.core import tuning
-from hwsync.estimator.links.manifolds import spiral, wavenumber
+from hwsync.estimator.links.manifolds import ArrayManifold, spiral, wavenumber
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.selfcal.variables import OWN_TERMS, response_basis
 from hwsync.model.antenna import Patterns
@@ -111,13 +111,20 @@ class ArrayResponse:
                 answer[:, live] = self.decoupled(answer[:, live], frequencies_hz, live)
         return answer / ideal
 
-    def noise_gains(self, link: Observation, end: int, direction: np.ndarray) -> np.ndarray:
+    def noise_gains(
+        self,
+        array: ArrayManifold,
+        live: np.ndarray,
+        direction: np.ndarray,
+        frequencies_hz: np.ndarray,
+    ) -> np.ndarray:
         """The decoupled noise along a path, and along its derivative by each cosine; shape (4,).
 
-        K colours the noise, and a residual shows only its mean level. These are ratios to that.
+        K colours whatever is independent from port to port: the noise, and the errors of built
+        elements. A residual shows only its mean level, and these are ratios to that.
         """
-        gains, array, live = np.ones(4), link.arrays[end], link.elements[end]
-        if (matrices := self._matrices(link.band.frequencies_hz)) is not None:
+        gains = np.ones(4)
+        if (matrices := self._matrices(frequencies_hz)) is not None:
             matrix = matrices[0][live[:, None], live]
             shapes = np.c_[np.ones(len(live)), array.slopes @ array.axes].T
             seen = shapes * np.exp(-1j * array.slopes @ (array.axes @ direction)) @ matrix

@@ -55,11 +55,21 @@ class LinkResponse:
 
     def noise_gains(self, features: np.ndarray) -> np.ndarray:
         """The factor on the thermal variance of each of the direct path's features; shape (9,)."""
-        gains = np.ones(FEATURES)
+        by_end = self._gains_by_end(features)
+        gains = np.full(FEATURES, by_end[:, 0].prod())
+        gains[2:8] *= (by_end[:, 1:] / by_end[:, :1]).ravel()
+        return gains
+
+    def error_gains(self, features: np.ndarray) -> np.ndarray:
+        """The same for the elements' errors, which turn only their own end's direction."""
+        return np.r_[1, 1, self._gains_by_end(features)[:, 1:].ravel(), 1]
+
+    def _gains_by_end(self, features: np.ndarray) -> np.ndarray:
+        link, gains = self.link, np.ones((2, 4))
         for end, part in enumerate(DIRECTIONS if self.is_decoupled else ()):
-            found = self.arrays[end].noise_gains(self.link, end, features[part])
-            gains *= found[0]
-            gains[part] *= found[1:] / found[0]
+            gains[end] = self.arrays[end].noise_gains(
+                link.arrays[end], link.elements[end], features[part], link.band.frequencies_hz
+            )
         return gains
 
     def _on_curved_wave(

@@ -240,14 +240,29 @@ class StoredModel:
         covariances = factors.covariances - factors.thermal + thermal
         return replace(factors, thermal=thermal, covariances=covariances)
 
+    def coloured_errors(
+        self, nuisance: Nuisance, factors: Factors, features: np.ndarray
+    ) -> Nuisance:
+        """The variables of the elements' errors, whose size was measured after `decoupled`."""
+        if not (nuisance.count and any(array.is_coupled for array in self.arrays)):
+            return nuisance
+        return replace(nuisance, blocks=nuisance.blocks * self._error_roots(factors, features))
+
+    def _error_roots(self, factors: Factors, features: np.ndarray) -> np.ndarray:
+        """Shape (factor, 9, 1)."""
+        links = zip(factors.links, features, strict=False)
+        gains = [self._response(each.link).error_gains(at) for each, at in links]
+        return np.sqrt(np.reshape(gains, (-1, FEATURES, 1)))[factors.link_of]
+
     def at(
         self, factors: Factors, features: np.ndarray, jacobians: np.ndarray
     ) -> tuple[Factors, Nuisance]:
         """The factors without the stored errors' mean, and the variables of their uncertainty."""
         factors = self.coloured(factors, features)
         if any(patterned := [bool(a.patterns) and a.responses is None for a in self.arrays]):
-            extra = build_errors(factors.links, patterned)
-            factors = factors.widened(extra[factors.link_of])
+            extra = build_errors(factors.links, patterned)[factors.link_of]
+            roots = self._error_roots(factors, features)
+            factors = factors.widened(extra * roots * roots.swapaxes(1, 2))
         if self.model is None or not len(factors):
             return factors, Nuisance.joined(len(factors), [])
         shapes = self.shapes(factors, features, jacobians)[:, :FEATURES]

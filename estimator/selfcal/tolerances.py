@@ -50,7 +50,12 @@ def built_scales(
         phase, ramp = (own_variances[own.antenna].get(order, 0.0) / size for order in (0, 1))
         varying[0] += phase / np.mean(layout.spread_rad**2)
         varying[1] += ramp / half**2
-        variances.append(steady + varying)
+        live, band_hz = np.arange(size), np.array(model.band_hz)
+        gains = np.mean(
+            [arrays[name].noise_gains(layout, live, u, band_hz) for u in _DIRECTIONS], axis=0
+        )
+        along = gains[1:] @ np.sum(layout.axes**2, axis=0) / layout.rank
+        variances.append(np.multiply(steady + varying, [along, gains[0]] * 2))
     causes = "aperture direction", "aperture delay", "aperture bending", "aperture delay pattern"
-    scales = np.sqrt(np.mean(variances or [[0.0] * 4], axis=0))
+    scales = np.sqrt(np.mean(variances or [np.zeros(4)], axis=0))
     return dict(zip(causes, scales.tolist(), strict=True))
