@@ -77,9 +77,13 @@ class Focus:
         self._cross_terms: dict[int, CrossTerm | None] = {}
 
     def wavefront_gain(self, solution: Solution, mode: int, factors: np.ndarray) -> float:
-        """What the exact wavefronts add to a mode's log probability, beyond the links' peaks."""
-        states, used = solution.states[mode], factors[solution.used[mode]].tolist()
-        terms = (self._cross_term(number) for number in used if number < len(self._unfocused))
+        """What the exact wavefronts add to a mode's log probability, beyond the links' peaks.
+
+        Echoes that merge with a path leave the same twist as its cross term, so such links abstain.
+        """
+        states, links = solution.states[mode], self._unfocused
+        used = [number for number in factors[solution.used[mode]].tolist() if number < len(links)]
+        terms = (self._cross_term(number) for number in used if not links[number].is_crowded)
         gains = [term.log_likelihood(states) for term in terms if term]
         return float(np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM).sum())
 

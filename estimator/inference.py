@@ -22,6 +22,7 @@ from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.memory import Memory
 from hwsync.estimator.graph.modes import Gain, Modes, ranked
 from hwsync.estimator.graph.propagation import Propagation
+from hwsync.estimator.graph.sampling import excess_of_draws, posterior_draws
 from hwsync.estimator.graph.scales import Residuals
 from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
 from hwsync.estimator.links import fitting
@@ -60,6 +61,16 @@ class Posterior:
         """The best mode's, shape (aperture,)."""
         return self.solution.states[0]
 
+    @cached_property
+    def tail_covariances(self) -> np.ndarray:
+        """What sampling adds to Laplace's where echoes crowd the links; shape (aperture, 7, 7)."""
+        laplace = self.solution.covariances()
+        crowded = any(each.is_crowded for each in self.factors.links)
+        if not crowded or self.scene.unknown.sum() > tuning.WHOLE_GRAPH:
+            return np.zeros(laplace.shape)
+        draws = posterior_draws(self.solution, np.random.default_rng(0))
+        return excess_of_draws(laplace, self.states, draws)
+
     def lasting_covariances(self) -> np.ndarray:
         """The part of each aperture's covariance that the next snapshot's error will repeat."""
         solution, bare = self.solution, self.bare
@@ -79,7 +90,7 @@ class Posterior:
         (normal,) = problem.information(
             solution.states, solution.values[:, :0], at, solution.weights
         )
-        return solution.covariances() - normal.blocks(problem.columns)
+        return solution.covariances() + self.tail_covariances - normal.blocks(problem.columns)
 
     @cached_property
     def used(self) -> np.ndarray:

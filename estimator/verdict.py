@@ -60,7 +60,10 @@ class Verdict:
 
     def _estimate(self, aperture: int, with_belief: bool) -> ApertureEstimate:
         scene, state, particles = self.scene, self.posterior.states[aperture], self._particles
+        # What is open follows from the mode's own width; its tails only widen what is reported.
+        covariance = self.covariances[aperture] + self.posterior.tail_covariances[aperture]
         marginal = Marginal.of(scene, aperture, self.covariances[aperture])
+        marginal = replace(marginal, covariance=covariance)
         drawn = None
         alternatives: tuple[Alternative, ...] = ()
         status: Status
@@ -96,9 +99,7 @@ class Verdict:
             return estimate
         if drawn is None and marginal.open.any():
             drawn = particles.of_messages(aperture, fine=True)
-        drawn = drawn or particles.of_modes(
-            aperture, self._rivals.modes_of(aperture, self.covariances[aperture])
-        )
+        drawn = drawn or particles.of_modes(aperture, self._rivals.modes_of(aperture, covariance))
         return replace(estimate, belief=particles.shown(aperture, *drawn))
 
     def _is_in_level_plane(self, aperture: int) -> bool:

@@ -83,6 +83,9 @@ SCALE_QUANTILE = 0.8  # policy: of a scale's posterior; above a half, so rival c
 IDEAL_ODDS = 5.0  # prior: in favour of no error at all, beyond the causes being absent one by one
 PLAINLY_CLEAN = 0.1  # budget: tail probability of the residual above which all scales are zero
 
+# Sampling a mode
+CHAINS, GIBBS_SWEEPS, STEPS_PER_DRAW = 64, 5, 3  # budget
+
 # Statuses
 RIVAL_GAP = 4.5  # rate: nats within which another mode makes an estimate ambiguous; odds of 1 to 90
 FLATNESS = 0.02, 0.1  # policy: thickness over width of a layout in one plane; and by a floor

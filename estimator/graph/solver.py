@@ -1,7 +1,7 @@
 """Gauss-Newton steps on all poses, clocks and nuisance variables together, for a batch of modes.
 
 The covariance is a block of the inverse Hessian, and a mode's probability follows from Laplace's
-method. Nothing adjusts either afterwards.
+method.
 """
 
 from dataclasses import dataclass
@@ -144,22 +144,28 @@ class Problem:
             if not remaining:
                 break
             weights = at.weights * (shares if held is None else np.maximum(shares, held))
-            normals, gradients = self._normal_equations(states, values, at, weights, damped=True)
+            normals, gradients = self.normal_equations(states, values, at, weights, damped=True)
             moves = np.array([n.solve(g) for n, g in zip(normals, gradients, strict=True)])
             if np.vecdot(moves, gradients).max() < _SETTLED:
                 if held is None:
                     break
                 held = None
-            step = np.zeros((len(states), *self.free.shape))
-            step[:, self.free] = moves[:, : self.poses]
-            states, values = states.retract(step), values + moves[:, self.poses :]
+            states, values = self.moved(states, values, moves)
         return Solution(self, states, values, at, shares)
+
+    def moved(
+        self, states: States, values: np.ndarray, moves: np.ndarray
+    ) -> tuple[States, np.ndarray]:
+        """The states and the nuisance values after `moves`, shape (mode, unknown)."""
+        step = np.zeros((len(states), *self.free.shape))
+        step[:, self.free] = moves[:, : self.poses]
+        return states.retract(step), values + moves[:, self.poses :]
 
     def information(
         self, states: States, values: np.ndarray, at: Linearisation, weights: np.ndarray
     ) -> list[Cholesky]:
         """Each mode's Hessian, with the factors weighted as given."""
-        return self._normal_equations(states, values, at, weights, damped=False)[0]
+        return self.normal_equations(states, values, at, weights, damped=False)[0]
 
     def prior(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         """The step to where the priors pull, and their precisions; (mode, aperture, 7) each."""
@@ -173,7 +179,7 @@ class Problem:
         lengths[:, ROTATION], lengths[:, CLOCK] = tuning.OPEN_ROTATION_RAD, np.inf
         return lengths[self.free] ** -2
 
-    def _normal_equations(
+    def normal_equations(
         self,
         states: States,
         values: np.ndarray,
@@ -181,6 +187,7 @@ class Problem:
         weights: np.ndarray,
         damped: bool,
     ) -> tuple[list[Cholesky], np.ndarray]:
+        """Each mode's Hessian and gradient; `damped` keeps the step within a trust region."""
         offsets, precisions = (each[:, self.free] for each in self.prior(states))
         gradients, diagonals = np.ones((2, len(states), self.size))
         gradients[:, : self.poses], gradients[:, self.poses :] = offsets * precisions, -values

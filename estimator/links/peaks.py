@@ -96,6 +96,11 @@ class FittedLink:
         return bool(math.prod(self.fit.spreads.tolist()) < tuning.RESOLVING)
 
     @property
+    def is_crowded(self) -> bool:
+        """Whether it has echoes, and is too `blurred` to part them."""
+        return self.has_echoes and self.blurred
+
+    @property
     def crowding(self) -> float:
         """The variance from echoes that share a path's main lobe, over that from the residual.
 

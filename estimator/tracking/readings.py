@@ -56,7 +56,8 @@ class Reading:
 def readings_of(verdict: Verdict, report: SnapshotEstimate, expected: States) -> dict[int, Reading]:
     """Every unknown aperture's reading, set against the `expected` states, shape (aperture,)."""
     scene, posterior, readings = verdict.scene, verdict.posterior, {}
-    lasting, totals = posterior.lasting_covariances(), posterior.solution.covariances()
+    lasting = posterior.lasting_covariances()
+    totals = posterior.solution.covariances() + posterior.tail_covariances
     for number in np.flatnonzero(scene.unknown).tolist():
         estimate, rivals = report.apertures[scene.names[number]], {}
         state = _state_of(estimate, posterior.states[number], scene.clock_origin_s[number])
