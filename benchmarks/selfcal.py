@@ -225,7 +225,7 @@ CASES = {
     "chains-raw-iq": functools.partial(raw_iq, ideal=True),
     "chains-raw-iq-dipoles": raw_iq,
     "wide-array": wide_array,
-    "wide-array-scattered": functools.partial(wide_array, scatter_m=0.02),
+    "wide-array-scattered": functools.partial(wide_array, off_m=0.0, scatter_m=0.1),
     "closed-loop": functools.partial(closed_loop, design="yagi", patterns=False),
     "closed-loop-patterns": functools.partial(closed_loop, design="yagi", patterns=True),
 }

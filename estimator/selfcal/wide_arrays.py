@@ -7,6 +7,7 @@ Gauss-Newton step, so it is searched for: the whole array's, and then each eleme
 """
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from hwsync.estimator.links.manifolds import phasor
 
@@ -51,27 +52,33 @@ def element_offsets_m(
         if remaining in (10, 8, 6, 4):
             offsets_m += _strays_m(matrix, fitted, slopes, noise, reach_m)
             continue
-        slopes = slopes - slopes.mean(axis=1, keepdims=True)
-        normals = 2 / noise * np.einsum("ne,nei,nej->eij", np.abs(fitted) ** 2, slopes, slopes)
-        gradients = 2 / noise * np.einsum("ne,nei->ei", (matrix * fitted.conj()).imag, slopes)
-        gradients += np.matvec(normals, offsets_m)
-        offsets_m = max(
-            (_pooled(normals, gradients, s, reach_m) for s in _SCALES_M), key=lambda f: f[0]
-        )[1]
+        offsets_m = _gauss_newton(matrix, fitted, slopes, noise, offsets_m, reach_m)
     return offsets_m
 
 
-def _pooled(
-    normals: np.ndarray, gradients: np.ndarray, scale_m: float, reach_m: float
-) -> tuple[float, np.ndarray]:
-    """The log marginal likelihood and the offsets, if they scatter by `scale_m` about one."""
-    inverses = np.linalg.inv(np.eye(3) + scale_m**2 * normals)
-    normal = (inverses @ normals).sum(axis=0) + np.eye(3) / reach_m**2
-    gradient = (shrunk := np.matvec(inverses, gradients)).sum(axis=0)
-    common_m = np.linalg.solve(normal, gradient)
-    gain = scale_m**2 * np.vdot(gradients, shrunk) + gradient @ common_m
-    gain += np.linalg.slogdet(inverses)[1].sum() - np.linalg.slogdet(normal)[1]
-    return gain / 2, common_m + scale_m**2 * np.matvec(inverses, gradients - normals @ common_m)
+def _gauss_newton(
+    matrix: np.ndarray,
+    fitted: np.ndarray,
+    slopes: np.ndarray,
+    noise: float,
+    offsets_m: np.ndarray,
+    reach_m: float,
+) -> np.ndarray:
+    """All offsets after one step. They scatter about a common one, by the likeliest scale."""
+    weights, count = 2 / noise * np.abs(fitted) ** 2, len(offsets_m)
+    weighted = weights[..., None] * slopes
+    # Each source's phase is unknown, and takes up what its elements have in common.
+    shared = weighted.reshape(len(weights), -1) / np.sqrt(weights.sum(axis=1) + 1e-30)[:, None]
+    normal = block_diag(*np.einsum("nei,nej->eij", weighted, slopes)) - shared.T @ shared
+    gradient = 2 / noise * np.einsum("ne,nei->ei", (matrix * fitted.conj()).imag, slopes).ravel()
+    gradient += normal @ offsets_m.ravel()
+    common, fits = np.kron(np.full((count, count), reach_m**2), np.eye(3)), []
+    for scale_m in _SCALES_M:
+        prior = common + scale_m**2 * np.eye(len(normal))
+        widened = np.eye(len(normal)) + normal @ prior
+        mean_m = prior @ np.linalg.solve(widened, gradient)
+        fits.append((gradient @ mean_m - np.linalg.slogdet(widened)[1], mean_m))
+    return max(fits, key=lambda fit: fit[0])[1].reshape(-1, 3)
 
 
 def _strays_m(

@@ -201,7 +201,7 @@ def test_echoes_that_repeat_do_not_average_away():
 
 
 def test_known_positions_give_a_wide_arrays_phases_and_place(tmp_path):
-    array = walks.WideArray(rng := np.random.default_rng(6))
+    array = walks.WideArray(rng := np.random.default_rng(6), scatter_m=0.05)
     sources_m, channels = array.record(rng, 200)
     walks.write_poses(tmp_path / "poses.csv", "tag", sources_m)
     arrays = {
