@@ -264,16 +264,20 @@ def test_a_rooms_errors_are_not_averaged_away_and_its_blocked_link_stays_named(s
         }
         return eq.room_channel(rx, tx, direct=0.0 if blocked else 1.0)
 
-    snapshots, truths = series(7, {}, channel=channel)
+    snapshots, truths = series(20, {}, channel=channel)
     results = jo.track(SETUP, snapshots)
     score = jo.Score.of(results, truths)
     assert score.ok.all()
     assert score.coverage > 0.85
-    first, last = (es.spreads(results[n].apertures["B2"].covariance) for n in (0, -1))
-    assert (last[:2] > 0.6 * first[:2]).all()  # reciprocal errors cancel in the clocks
     blocked = {(fit.rx, fit.tx) for fit in results[-1].links if fit.state == "blocked"}
     assert blocked == {("A1", "B3"), ("B3", "A1")}
     assert len(searches) <= 4
+
+    def kept(track):  # of the pose's spread; reciprocal errors cancel in the clocks
+        first, last = (es.spreads(track[n].apertures["B2"].covariance) for n in (0, -1))
+        return (last / first)[:2]
+
+    assert (kept(results) > 1.15 * kept(jo.track(SETUP, series(20, {})[0]))).all()
 
 
 def test_a_calibration_error_under_the_noise_is_not_averaged_away():
