@@ -8,7 +8,7 @@ import numpy as np
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import POSITION, ROTATION
-from hwsync.estimator.graph.elements import Elements, learn_elements
+from hwsync.estimator.graph.elements import Elements, learn_elements, sightings_of
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.memory import Memory
 from hwsync.estimator.graph.solver import Solution
@@ -20,6 +20,7 @@ from hwsync.estimator.links.wavefront import LineOfSight, Wavefront
 from hwsync.estimator.stored import StoredModel
 
 _ROUNDS_BEFORE_ECHOES, _MOST_ROUNDS = 2, 4  # budget
+_GROWN_SIGMAS = 3.0  # rate: once in 700 links by chance
 _FIRST_LOOK = 8  # links that choose the wavefront
 _UNSURE_OF_CROSS_TERM = 3.0  # nats that a link can hold against it, since its roll may be open
 
@@ -106,6 +107,7 @@ class Focus:
         hardware: Hardware,
         known: bool = False,
         earlier: list[FittedLink | None] | None = None,
+        brief: bool = False,
     ) -> tuple[list[FittedLink], Hardware]:
         """The links with their direct paths first and all their echoes, and the hardware.
 
@@ -113,6 +115,7 @@ class Focus:
             known: Whether `hardware` was learnt already. Otherwise it is learnt before the faint
                 echoes are sought, lest its errors be fitted as echoes.
             earlier: Each link in an earlier snapshot, whose echoes are the start.
+            brief: Make do with those echoes and `hardware`, unless a link's residual has grown.
         """
         fresh: list[FittedLink | None] = [None] * len(fitted)
         peaks, aims = _direct_peaks(solution, len(fitted)), self._aims(solution, earlier or fresh)
@@ -128,6 +131,12 @@ class Focus:
         self._sights = [aim.sight for aim in aims]
         fitted = self._focused(fitted, aims, peaks, hardware, earlier or fresh)
         fitted = [fitting.split(each, aim.below) for each, aim in zip(fitted, aims, strict=True)]
+        if brief and earlier and _fit_as_before(fitted, earlier):
+            for n in (n for n in direct if earlier[n] is None):
+                fitted[n] = fitting.deepened(fitted[n], hardware.elements.unexplained)
+            seen = [(fitted[n], aims[n].sight.directions) for n in direct]
+            sightings_of(seen, hardware.elements, self._memory)  # the memory needs every snapshot
+            return fitted, hardware
         peaks, rounds = [None if peak is None else 0 for peak in peaks], 0
         while not known and rounds < _ROUNDS_BEFORE_ECHOES:
             before, hardware = hardware, self._learn(fitted, aims, direct, hardware)
@@ -221,9 +230,19 @@ class Focus:
         seen = [(fitted[n], aims[n].sight.directions) for n in direct]
         return Hardware(
             now.wavefront,
-            learn_elements(self._scene, seen, now.elements, self._memory),
+            learn_elements(self._scene, sightings_of(seen, now.elements, self._memory)),
             learn_passbands([(each.link, each.fit) for each, _ in seen], now.passbands),
         )
+
+
+def _fit_as_before(fitted: list[FittedLink], earlier: list[FittedLink | None]) -> bool:
+    """Whether earlier echoes were taken over, and no residual has grown more than by chance."""
+    growths = [
+        (now.fit.noise / then.fit.noise - 1) * (now.fit.entries / 2) ** 0.5
+        for now, then in zip(fitted, earlier, strict=True)
+        if then
+    ]
+    return max(growths, default=np.inf) < _GROWN_SIGMAS
 
 
 def _direct_peaks(solution: Solution, count: int) -> list[int | None]:

@@ -133,9 +133,18 @@ class Inference:
         return replace(self._finish(focus, fitted, modes, hardware), search=graph)
 
     def follow(
-        self, links: list[Observation], states: States, earlier: Posterior, rng: np.random.Generator
+        self,
+        links: list[Observation],
+        states: States,
+        earlier: Posterior,
+        rng: np.random.Generator,
+        brief: bool = False,
     ) -> Posterior:
-        """The mode nearest to `states`, starting from an earlier snapshot's echoes and hardware."""
+        """The mode nearest to `states`, starting from an earlier snapshot's echoes and hardware.
+
+        Args:
+            brief: See `Focus.refit`.
+        """
         fitted = fitting.first_fits(self.scene, links, rng, echoes=False)
         focus = Focus(self.scene, self.model, self._memory, self._learns_hardware, fitted)
         rough = self._rough(Factors.of(self.scene, fitted))[1].solve(states[None], steps=0)
@@ -145,7 +154,7 @@ class Inference:
             if used and each.has_echoes
         }
         starts = [known.get(frozenset(link.ends)) for link in links]
-        fitted, hardware = focus.refit(fitted, rough, earlier.hardware, True, starts)
+        fitted, hardware = focus.refit(fitted, rough, earlier.hardware, True, starts, brief)
         return self._finish(focus, fitted, Modes.single(rough.states[0]), hardware)
 
     def _rough(self, measured: Factors) -> tuple[Factors, Problem]:

@@ -156,13 +156,10 @@ class _Sightings:
     peers: set[int] = field(default_factory=set)
 
 
-def learn_elements(
-    scene: Scene,
-    direct: list[tuple[FittedLink, np.ndarray]],
-    applied: Elements,
-    memory: Memory | None = None,
-) -> Elements:
-    """The responses, from links whose first path is direct and whose channels lack `applied`.
+def sightings_of(
+    direct: list[tuple[FittedLink, np.ndarray]], applied: Elements, memory: Memory | None
+) -> dict[Key, _Sightings]:
+    """The deviations, of links whose first path is direct and whose channels lack `applied`.
 
     Args:
         direct: Each link with its directions at both ends, shape (2, 3).
@@ -196,7 +193,11 @@ def learn_elements(
             seen.directions.append(directions[end])
             seen.peers.add(link.ends[1 - end])
     # With one peer, an array's errors cannot be told from that link's echoes.
-    sightings = {key: seen for key, seen in sightings.items() if len(seen.peers) > 1}
+    return {key: seen for key, seen in sightings.items() if len(seen.peers) > 1}
+
+
+def learn_elements(scene: Scene, sightings: dict[Key, _Sightings]) -> Elements:
+    """The responses that explain the deviations, if those are more than noise."""
     excess = degrees = 0.0
     for key, seen in sightings.items():
         size, rows = len(key[2].slopes), np.array(seen.rows) @ _visible(key[2])

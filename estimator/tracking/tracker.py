@@ -11,7 +11,7 @@ import numpy as np
 from hwsync.estimator.coherent.estimate import CarrierPhases
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.core.states import States
+from hwsync.estimator.core.states import CLOCK, States
 from hwsync.estimator.default import report
 from hwsync.estimator.graph.memory import Memory
 from hwsync.estimator.inference import Inference, Posterior
@@ -27,6 +27,7 @@ from hwsync.model.snapshot import Snapshot
 
 _MARGIN_M = 0.3  # kept between a tracked aperture and the prior's bounds
 _SEARCH_EVERY = 64  # snapshots, so that faint echoes and better solutions do not go unseen
+_DEEPEN_EVERY = 8  # snapshots after which new echoes and the elements' errors are sought anyway
 _LONGEST_GAP = 200.0  # steps
 _NO_TIMES = (
     "The snapshots have no times, so they are taken as evenly spaced and no velocity or clock"
@@ -69,6 +70,7 @@ class Tracker:
         self._earlier: Posterior | None = None
         self._blocked: set[frozenset[int]] = set()
         self._since_search = 0
+        self._deepened_at = self.scene.given
         self._time_s: float | None = None
         self._intervals_s: deque[float] = deque(maxlen=31)
 
@@ -138,7 +140,9 @@ class Tracker:
         near = None
         self._since_search += 1
         if self._earlier and not lost:
-            near = Verdict(inference.follow(links, states, self._earlier, rng), rng)
+            if not (brief := self._is_settled(self._earlier, states)):
+                self._deepened_at = states
+            near = Verdict(inference.follow(links, states, self._earlier, rng, brief), rng)
             due = self._since_search >= _SEARCH_EVERY and links
             if not self._read(near, snapshot, states):
                 near = None
@@ -151,6 +155,14 @@ class Tracker:
         if near is None or _fit(near) < _fit(search) - tuning.RIVAL_GAP:
             self._read(search, snapshot, states)
         self._blocked = _blocked(self._verdict)
+
+    def _is_settled(self, earlier: Posterior, states: States) -> bool:
+        """Whether the known echoes will do: they have converged, and nothing has moved since."""
+        if self._since_search < _DEEPEN_EVERY or not self._since_search % _DEEPEN_EVERY:
+            return False
+        variances = earlier.solution.covariances().diagonal(0, 1, 2) + 1e-18
+        squares = self._deepened_at.local(states) ** 2 / variances
+        return bool((squares[:, :CLOCK].sum(axis=1) < tuning.DISTINCT).all())
 
     def _read(self, verdict: Verdict, snapshot: Snapshot, expected: States) -> bool:
         """Take the readings from a verdict. Returns whether all are what the tracks expect."""

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from hwsync.estimator.default import estimate_snapshot
+from hwsync.estimator.links import fitting
 from hwsync.estimator.tracking import tracker
 from tests.support import equations as eq
 from tests.support import estimates as es
@@ -278,6 +279,23 @@ def test_a_rooms_errors_are_not_averaged_away_and_its_blocked_link_stays_named(s
         return (last / first)[:2]
 
     assert (kept(results) > 1.15 * kept(jo.track(SETUP, series(20, {})[0]))).all()
+
+
+def test_echoes_are_sought_in_a_still_room_only_when_a_new_one_appears(monkeypatch):
+    snapshots, truths = series(12, {}, channel=eq.room_channel)
+    late = np.exp(-2j * np.pi * snapshots[0].frequencies_hz * 0.6 / eq.C)[:, None, None]
+    links = (replace(k, channel=k.channel * (1 + 0.4 * late)) for k in snapshots[-1].links)
+    snapshots[-1] = replace(snapshots[-1], links=tuple(links))
+    deepened, calls, sought = fitting.deepened, [], []
+    monkeypatch.setattr(fitting, "deepened", lambda *given: calls.append(1) or deepened(*given))
+
+    following, rng = tracker.Tracker(SETUP), np.random.default_rng(0)
+    for snapshot in snapshots:
+        calls.clear()
+        result = following.update(snapshot, rng)
+        sought.append(bool(calls))
+    assert sought[-4:] == [True, False, False, True]
+    es.assert_right(result, truths[-1], within_m=0.01)
 
 
 def test_a_calibration_error_under_the_noise_is_not_averaged_away():
