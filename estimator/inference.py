@@ -130,7 +130,13 @@ class Inference:
         fitted, hardware = focus.refit(fitted, rough, focus.first_look(rough))
         if _search_was_rough(fitted, rough):
             graph, modes, _ = self._propagate(fitted, focus.wavefront_gain, rng, modes.states(4))
-        return replace(self._finish(focus, fitted, modes, hardware), search=graph)
+        posterior = self._finish(focus, fitted, modes, hardware)
+        if posterior.modes.overturned and self.scene.unknown.sum() <= tuning.WHOLE_GRAPH:
+            # The search favoured a wrong mode, so it may have missed this one's mirror image.
+            fitted, guesses = posterior.factors.links, posterior.modes.states(4)
+            graph, modes, _ = self._propagate(fitted, focus.wavefront_gain, rng, guesses)
+            posterior = self._finish(focus, fitted, modes, posterior.hardware)
+        return replace(posterior, search=graph)
 
     def follow(
         self,
@@ -176,13 +182,14 @@ class Inference:
         self, focus: Focus, fitted: list[FittedLink], modes: Modes, hardware: Hardware
     ) -> Posterior:
         """Learn the scales and rank the modes; refit the links while the best one moves."""
+        overturned = False
         for remaining in reversed(range(_MOST_ROUNDS)):
             posterior = self._solve(fitted, modes, hardware, focus.wavefront_gain)
-            modes = posterior.modes
+            modes, overturned = posterior.modes, overturned or posterior.modes.overturned
             if not (remaining and focus.is_lost(fitted, posterior.solution)):
                 break
             fitted, hardware = focus.refit(fitted, posterior.solution, hardware, known=True)
-        return posterior
+        return replace(posterior, modes=replace(modes, overturned=overturned))
 
     def _solve(
         self, fitted: list[FittedLink], modes: Modes, hardware: Hardware, gain: Gain
@@ -194,7 +201,8 @@ class Inference:
             start = rough.solve(modes.best[None], steps=6 * any(k.has_echoes for k in fitted))
             features, jacobians = start.at.features[0], start.at.jacobians[0]
             bare, stored = self.model.at(measured, features, jacobians)
-            known = [stored, hardware.elements.nuisance(bare, features)]
+            elements = hardware.elements.nuisance(bare, features)
+            known = [stored, self.model.coloured_errors(elements, bare, features)]
             known.append(errors.common_multipath(bare, start))
             known.append(errors.floor_and_ceiling(bare, start))
             known.append(errors.grazing_reflection(bare, start.states[0]))
@@ -225,6 +233,7 @@ class Inference:
                     modes = others
             if not (remaining and modes.overturned):
                 break
+        modes = replace(modes, overturned=not remaining)
         return Posterior(
             scene, factors, bare, solution, modes, hardware, scales, residuals, self.model
         )

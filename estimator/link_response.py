@@ -61,8 +61,12 @@ class LinkResponse:
         return gains
 
     def error_gains(self, features: np.ndarray) -> np.ndarray:
-        """The same for the elements' errors, which turn only their own end's direction."""
-        return np.r_[1, 1, self._gains_by_end(features)[:, 1:].ravel(), 1]
+        """The same for the elements' errors, which turn only their own end's direction.
+
+        Those of a feed are coloured like noise, and those of an impedance not at all. The scatter
+        does not tell which they are, so the larger factor holds.
+        """
+        return np.r_[1, 1, np.maximum(self._gains_by_end(features)[:, 1:].ravel(), 1), 1]
 
     def _gains_by_end(self, features: np.ndarray) -> np.ndarray:
         link, gains = self.link, np.ones((2, 4))

@@ -36,7 +36,7 @@ class Modes:
     """The best mode's states, shape (aperture,), and its rivals, the likeliest first.
 
     Attributes:
-        overturned: Whether the last ranking put another mode ahead.
+        overturned: Whether ranking put another mode ahead.
     """
 
     best: States
