@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from hwsync.estimator.beliefs import Particles
 from hwsync.estimator.core import tuning
@@ -14,6 +15,9 @@ from hwsync.estimator.status.faults import STALE, fault, too_few_entries, why_si
 from hwsync.estimator.status.remarks import remarks
 from hwsync.estimator.status.rivals import Rivals
 from hwsync.model.results import Alternative, ApertureEstimate, Status
+
+# Rate: a height's square is measured, and is z / (2 sigma) of its own spreads from zero.
+_LEVEL_SIGMAS = -2 * ndtri(tuning.FALSE_ALARMS)
 
 
 class Verdict:
@@ -122,7 +126,8 @@ class Verdict:
         return bool(
             len(heights_m)
             and np.ptp(heights_m) < spreads_m[2]
-            and abs(states.position_m[aperture, 2] - heights_m.mean()) < 5 * spreads_m[2]
+            and abs(states.position_m[aperture, 2] - heights_m.mean())
+            < _LEVEL_SIGMAS * spreads_m[2]
         )
 
     def _by_particles(

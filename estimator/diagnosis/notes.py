@@ -13,34 +13,41 @@ _MOST_NAMED = 4
 
 
 def unchecked_note(verdict: Verdict, placed: list[int]) -> str | None:
-    """A note on those of `placed` that need every one of their peers.
+    """A note on those of `placed` that need every one of their peers, or two of three.
 
-    Two bearings always cross, however many other measurements are to spare.
+    Two bearings always cross, however many other measurements are to spare, and three wrong ones
+    meet now and then.
     """
     scene, solution = verdict.scene, verdict.posterior.solution
     ends, used = verdict.posterior.factors.ends, solution.used[0]
     direct = ends[: len(verdict.signal)][verdict.posterior.used]
     links = np.bincount(direct.ravel(), minlength=len(scene.names))
-    names = []
-    for aperture in (n for n in placed if 0 < links[n] <= 4 and not scene.anchors[n]):
+    names: dict[bool, list[str]] = {False: [], True: []}  # by whether one peer is to spare
+    for aperture in (n for n in placed if 0 < links[n] <= 6 and not scene.anchors[n]):
         factors, sides = np.nonzero((ends == aperture) & used[:, None])
         peers, free = ends[factors, 1 - sides], scene.free[aperture]
-        if len(set(peers)) > 2:
+        if (count := len(set(peers))) > 3:
             continue
         rows = solution.at.whitened[0, factors, :, :RESIDUAL]
         rows = rows.reshape(len(factors), -1, 2, DIMENSIONS)[np.arange(len(factors)), :, sides]
         information = rows[..., free].swapaxes(1, 2) @ rows[..., free]
-        others = np.tensordot(np.unique(peers)[:, None] != peers, information, 1)
+        others = np.tensordot((np.unique(peers)[:, None] == peers) == (count == 3), information, 1)
         covariances = np.linalg.inv(others + np.diag(1 / scene.prior_variance[aperture, free]))
         variances = covariances.diagonal(0, 1, 2)[:, : free[POSITION].sum()].sum(axis=1)
         if variances.min() > (tuning.OPEN_SHARE * scene.size_m[aperture] / 2) ** 2:
-            names.append(scene.names[aperture])
-    if not names:
-        return None
-    return (
-        f"Nothing cross-checks the position of {_listed(names)}: no link is to spare, so an error"
-        " of the survey, the array or the calibration need not show. Add an anchor or a link."
-    )
+            names[count == 3].append(scene.names[aperture])
+    if names[False]:
+        return (
+            f"Nothing cross-checks the position of {_listed(names[False])}: no link is to spare, so"
+            " an error of the survey, the array or the calibration need not show. Add an anchor or"
+            " a link."
+        )
+    if names[True]:
+        return (
+            f"Only one link cross-checks the position of {_listed(names[True])}, so an error of"
+            " the survey may pass by chance. Add an anchor or a link."
+        )
+    return None
 
 
 def facing_away_note(verdict: Verdict, placed: list[int]) -> str | None:

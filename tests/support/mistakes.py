@@ -382,7 +382,7 @@ def outcome(case, draw, result):
         return "misnamed"
     if result.ok and all(is_right(each, draw.nodes[name]) for name, each in estimates):
         return "right"
-    if "Nothing cross-checks" in words:
+    if re.search("(Nothing|Only one link) cross-checks", words):
         return "unchecked"
     wrong = any(e.status == "ok" and not is_right(e, draw.nodes[name]) for name, e in estimates)
     return "silent" if wrong else "flagged"

@@ -124,9 +124,10 @@ def test_every_mode_names_it(name, mode):
         assert re.search(case.words, estimate.reason)
 
 
-def test_two_bearings_have_no_cross_check_and_three_do(rng):
+def test_two_bearings_have_no_cross_check_three_have_one_and_four_ranges_enough(rng):
     assert "Nothing cross-checks the position of fox" in mk.two_circles(rng).estimate().notes[0]
-    assert not mk.circles(rng).estimate().notes
+    assert "Only one link cross-checks the position of fox" in mk.circles(rng).estimate().notes[0]
+    assert not mk.ranging(rng).estimate().notes
 
 
 def test_anchors_many_wraps_apart_are_noted_but_not_accused(rng):
