@@ -88,6 +88,15 @@ class Focus:
         gains = [term.log_likelihood(states) for term in terms if term]
         return float(np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM).sum())
 
+    def mirrored(self, solution: Solution) -> np.ndarray:
+        """Whether the wavefronts of each aperture's links speak against the solution's mode."""
+        gains, states = np.zeros(len(self._scene.names)), solution.states[0]
+        for number, each in enumerate(self._unfocused):
+            if solution.used[0, number] and not each.is_crowded:
+                term = self._cross_term(number)
+                gains[list(each.link.ends)] += term.log_likelihood(states) if term else 0.0
+        return gains < -_UNSURE_OF_CROSS_TERM
+
     def first_look(self, solution: Solution) -> Hardware:
         """The wavefront that the unfocused links show, and ideal arrays."""
         if any(self._scene.designs) or self._model.known:

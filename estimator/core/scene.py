@@ -168,6 +168,18 @@ class Scene:
         beyond = np.maximum(self.low[apertures] - values, values - self.high[apertures])
         return np.maximum(beyond, 0)
 
+    def holding(self, states: States, held: np.ndarray) -> "Scene":
+        """With the apertures of the mask `held` as exact anchors at `states`."""
+        rows, at = held[:, None], np.c_[states.position_m, states.clock_m]
+        return replace(
+            self,
+            given=self.given.replacing(held, states[held]),
+            free=self.free & ~rows,
+            survey_std=self.survey_std * ~rows,
+            low=np.where(rows, at, self.low),
+            high=np.where(rows, at, self.high),
+        )
+
     def clock_offset_s(self, states: States, aperture: int) -> np.ndarray:
         """The clock offsets of one aperture's states."""
         return states.clock_m / SPEED_OF_LIGHT + self.clock_origin_s[aperture]
