@@ -29,9 +29,10 @@ from hwsync.estimator.links import fitting
 from hwsync.estimator.links.observations import Observation, observe, paired
 from hwsync.estimator.links.peaks import FittedLink
 from hwsync.estimator.stored import StoredModel
+from hwsync.estimator.unfolding import unfolded
 from hwsync.model.snapshot import Snapshot
 
-_MOST_ROUNDS, _MOST_UNFOLDINGS = 4, 8  # budget
+_MOST_ROUNDS = 4  # budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +129,7 @@ class Inference:
         focus = Focus(self.scene, self.model, self._memory, self._learns_hardware, fitted)
         graph, modes, rough = self._propagate(fitted, focus.wavefront_gain, rng)
         if self.scene.unknown.sum() > tuning.WHOLE_GRAPH:
-            modes, rough = self._unfolded(focus, fitted, modes, rough, rng)
+            modes, rough = unfolded(self.model, focus, fitted, modes, rough, rng)
         fitted, hardware = focus.refit(fitted, rough, focus.first_look(rough))
         if _search_was_rough(fitted, rough):
             graph, modes, _ = self._propagate(fitted, focus.wavefront_gain, rng, modes.states(4))
@@ -179,75 +180,6 @@ class Inference:
         factors, problem = self._rough(Factors.of(self.scene, fitted))
         graph = Propagation(self.scene, factors, rng, guesses).run()
         return graph, *ranked(problem, Modes.of(joint_modes(graph)), None, gain)
-
-    def _unfolded(
-        self,
-        focus: Focus,
-        fitted: list[FittedLink],
-        modes: Modes,
-        rough: Solution,
-        rng: np.random.Generator,
-    ) -> tuple[Modes, Solution]:
-        """After a new search of any part of a large network that settled as its mirror image.
-
-        Such a part agrees with itself, so messages do not free it. But clean links break along
-        its edge, and the wavefronts within it bend the wrong way. The rest is held meanwhile.
-        """
-        ends, solution = np.array([each.link.ends for each in fitted], int).reshape(-1, 2), rough
-        clean = np.array([fitting.stands_out(k) and not k.has_echoes for k in fitted], bool)
-
-        def misfits(at: Solution) -> tuple[np.ndarray, np.ndarray]:
-            return ends[clean & ~at.used[0, : len(fitted)]], focus.mirrored(at)
-
-        if not (clean & ~rough.used[0, : len(fitted)]).any():
-            return modes, rough
-        (broken, mirrored), hops = misfits(rough), 1
-        for _ in range(_MOST_UNFOLDINGS):
-            doubted = mirrored.copy()
-            doubted[broken] = True
-            for _ in range(hops):
-                doubted[ends[doubted[ends].any(axis=1)]] = True
-            if not (doubted := doubted & self.scene.unknown).any():
-                break
-            own = np.flatnonzero(doubted[ends].any(axis=1))
-            found, _ = self._search_part(focus, fitted, own, solution, doubted, rng)
-            trial = rough.problem.solve(found.best[None], steps=0)
-            left = misfits(trial)
-            if len(left[0]) + left[1].sum() < len(broken) + mirrored.sum():
-                kept = (each for each in modes.rivals if not doubted[each.apertures].any())
-                modes, solution = Modes(found.best, (*kept, *found.rivals)), trial
-                broken, mirrored = left
-            elif not mirrored.any():  # such a link may well be a reflection
-                break
-            else:
-                hops += 1
-            if not len(broken):
-                break
-        if solution is not rough:
-            solution = rough.problem.solve(solution.states)
-        return modes.with_best(solution.states[0]), solution
-
-    def _search_part(
-        self,
-        focus: Focus,
-        fitted: list[FittedLink],
-        own: np.ndarray,
-        whole: Solution,
-        part: np.ndarray,
-        rng: np.random.Generator,
-    ) -> tuple[Modes, Solution]:
-        """Belief propagation for the apertures of the mask `part`, on the links numbered `own`."""
-        reach_m = whole.problem.tables.reach
-        scene = self.scene.holding(whole.states[0], ~part)
-        factors = self._rough(Factors.of(scene, [fitted[n] for n in own]))[0]
-        factors = replace(factors, layout=factors.layout._replace(reach=reach_m))
-        numbers = np.r_[own, np.full(len(own), len(fitted))]  # clock factors have no wavefront
-
-        def gain(solution: Solution, mode: int, chosen: np.ndarray) -> float:
-            return focus.wavefront_gain(solution, mode, numbers[chosen])
-
-        modes = Modes.of(joint_modes(Propagation(scene, factors, rng).run()))
-        return ranked(Problem(scene, factors.tables), modes, None, gain)
 
     def _finish(
         self, focus: Focus, fitted: list[FittedLink], modes: Modes, hardware: Hardware

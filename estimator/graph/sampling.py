@@ -63,7 +63,7 @@ def excess_of_draws(covariances: np.ndarray, mode: States, draws: States) -> np.
     steps = np.linalg.solve(roots, mode[None].local(draws).transpose(1, 2, 0))
     edge, along = chdtri(np.maximum((~fixed).sum(axis=1, keepdims=True), 1), 0.05), steps
     for _ in range(_REWEIGHTINGS):
-        weights = edge / np.maximum(np.vecdot(along, along, axis=1), edge) / len(draws)
+        weights = edge / np.maximum((along**2).sum(axis=1), edge) / len(draws)
         ratios, axes = np.linalg.eigh(steps * weights[:, None] @ steps.swapaxes(1, 2))
         along = axes.swapaxes(1, 2) @ steps / np.sqrt(np.maximum(ratios, 1))[..., None]
     excess = roots @ axes * np.sqrt(np.maximum(ratios - 1, 0))[:, None] * ~fixed[..., None]
