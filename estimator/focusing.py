@@ -20,7 +20,6 @@ from hwsync.estimator.links.wavefront import LineOfSight, Wavefront
 from hwsync.estimator.stored import StoredModel
 
 _ROUNDS_BEFORE_ECHOES, _MOST_ROUNDS = 2, 4  # budget
-_GROWN_SIGMAS = 3.0  # rate: once in 700 links by chance
 _FIRST_LOOK = 8  # links that choose the wavefront
 _UNSURE_OF_CROSS_TERM = 3.0  # nats that a link can hold against it, since its roll may be open
 
@@ -77,25 +76,36 @@ class Focus:
         self._sights: list[LineOfSight] = []
         self._cross_terms: dict[int, CrossTerm | None] = {}
 
-    def wavefront_gain(self, solution: Solution, mode: int, factors: np.ndarray) -> float:
-        """What the exact wavefronts add to a mode's log probability, beyond the links' peaks.
-
-        Echoes that merge with a path leave the same twist as its cross term, so such links abstain.
-        """
-        states, links = solution.states[mode], self._unfocused
-        used = [number for number in factors[solution.used[mode]].tolist() if number < len(links)]
-        terms = (self._cross_term(number) for number in used if not links[number].is_crowded)
-        gains = [term.log_likelihood(states) for term in terms if term]
-        return float(np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM).sum())
+    def wavefront_gain(
+        self, solution: Solution, modes: list[int], factors: np.ndarray
+    ) -> np.ndarray:
+        """What the exact wavefronts add to the peaks' log probabilities; shape (mode, factor)."""
+        gains, counted = self._cross_gains(solution, modes, factors)
+        return np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM) * counted
 
     def mirrored(self, solution: Solution) -> np.ndarray:
         """Whether the wavefronts of each aperture's links speak against the solution's mode."""
-        gains, states = np.zeros(len(self._scene.names)), solution.states[0]
-        for number, each in enumerate(self._unfocused):
-            if solution.used[0, number] and not each.is_crowded:
-                term = self._cross_term(number)
-                gains[list(each.link.ends)] += term.log_likelihood(states) if term else 0.0
-        return gains < -_UNSURE_OF_CROSS_TERM
+        ends = solution.problem.tables.ends
+        gains, counted = self._cross_gains(solution, [0], np.arange(len(ends)))
+        sums = np.bincount(ends.ravel(), (gains * counted).repeat(2), len(self._scene.names))
+        return sums < -_UNSURE_OF_CROSS_TERM
+
+    def _cross_gains(
+        self, solution: Solution, modes: list[int], factors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihoods of the cross terms, and which count; shape (mode, factor) each.
+
+        Echoes that merge with a path leave the same twist as its cross term, so such links abstain.
+        """
+        states, counted, links = solution.states[modes], solution.used[modes], self._unfocused
+        gains = np.zeros(counted.shape)
+        for place, number in enumerate(factors.tolist()):
+            shown = number < len(links) and not links[number].is_crowded
+            if shown and (term := self._cross_term(number)):
+                gains[:, place] = term.log_likelihoods(states)
+            else:
+                counted[:, place] = False
+        return gains, counted
 
     def first_look(self, solution: Solution) -> Hardware:
         """The wavefront that the unfocused links show, and ideal arrays."""
@@ -168,17 +178,16 @@ class Focus:
         for each, then, used in zip(fitted, self._sights, solution.used[0], strict=False):
             if used:
                 error_rad = self._blur_rad(then, LineOfSight.of(each.link, solution.states[0]))
-                variances = (each.peaks.thermal[0] + each.peaks.lasting[0]).diagonal()
-                spreads = each.fit.spreads[len(each.fit.spreads) - len(variances) :]
-                if (error_rad / 2) ** 2 > (variances * spreads**2).min(initial=np.inf):
+                if (error_rad / 2) ** 2 > each.peaks.finest_rad**2:
                     return True
         return False
 
     def _blur_rad(self, then: LineOfSight, now: LineOfSight) -> float:
         """About the RMS phase that a focus for one line of sight leaves of another."""
-        link, turn = now.link, np.abs(then.directions - now.directions).max()
-        bend = sum(array.curvature_rad_m for array in link.arrays) / now.distance_m
-        beams_rad = sum(sum(array.spread_rad.tolist()) for array in link.arrays)
+        link, (rx, tx) = now.link, now.link.arrays
+        turn = max(map(abs, (then.directions - now.directions).ravel().tolist()))
+        bend = (rx.curvature_rad_m + tx.curvature_rad_m) / now.distance_m
+        beams_rad = sum(rx.spread_rad.tolist()) + sum(tx.spread_rad.tolist())
         bend += beams_rad * link.band.spread_rad / link.band.carrier
         bend += self._model.departure_rad(link)
         return max(turn, abs(1 - then.distance_m / now.distance_m)) * bend
@@ -187,7 +196,7 @@ class Focus:
         if number not in self._cross_terms:
             link, peaks = self._unfocused[number].link, self._unfocused[number].peaks
             shown = link.near_field_end is None and min(array.rank for array in link.arrays)
-            source = peaks.sources[int(peaks.log_prior.argmax())]
+            source = peaks.sources[peaks.likeliest]
             self._cross_terms[number] = CrossTerm.of(link, *source, peaks.noise) if shown else None
         return self._cross_terms[number]
 
@@ -196,17 +205,18 @@ class Focus:
         variances = solution.covariances().diagonal(0, 1, 2)
         placed = variances[:, POSITION].sum(axis=1) < (tuning.OPEN_SHARE * self._scene.size_m) ** 2
         turning = variances[:, ROTATION].sum(axis=1) > tuning.OPEN_ROTATION_RAD**2
-        aims = []
+        aims, ups = [], np.ascontiguousarray(states.world_from_array[:, 2])
+        at_peaks = at.features[0] + at.jacobians[0, ..., RESIDUAL]
+        used, placed, turning = solution.used[0].tolist(), placed.tolist(), turning.tolist()
         for number, (each, start) in enumerate(zip(self._unfocused, earlier, strict=True)):
             sight, (rx, tx) = LineOfSight.of(each.link, states), each.link.ends
-            features, cross_m, below = at.features[0, number], None, None
-            if solution.used[0, number] and start is None:
-                features = features + at.jacobians[0, number, :, RESIDUAL]
+            cross_m = below = None
+            features = at_peaks[number] if used[number] and not start else at.features[0, number]
             if turning[rx] or turning[tx]:
                 term = self._cross_term(number)
                 cross_m = term.measured_m(sight.distance_m) if term else None
             elif start is None and (term := self._cross_term(number)):
-                below = term.merged_echo(sight, states.world_from_array[[rx, tx], 2])
+                below = term.merged_echo(sight, ups[rx], ups[tx])
             aims.append(_Aim(sight, features, cross_m, placed[rx] and placed[tx], below))
         return aims
 
@@ -251,7 +261,7 @@ def _fit_as_before(fitted: list[FittedLink], earlier: list[FittedLink | None]) -
         for now, then in zip(fitted, earlier, strict=True)
         if then
     ]
-    return max(growths, default=np.inf) < _GROWN_SIGMAS
+    return max(growths, default=np.inf) < tuning.GROWN_SIGMAS
 
 
 def _direct_peaks(solution: Solution, count: int) -> list[int | None]:

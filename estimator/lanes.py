@@ -22,6 +22,8 @@ from hwsync.estimator.compiling import EXACT, jit
 
 # With AVX2 a complex sum then fills 8 registers, enough to keep two multiply-add units busy.
 LANES, DOUBLE_LANES = 32, 16  # of float32, and of float64
+# Loops that carry more than one such sum take half as many, or they would run out of registers.
+HALF_LANES, HALF_DOUBLE_LANES = LANES // 2, DOUBLE_LANES // 2
 
 _INDEX = ir.IntType(32)
 _CACHE_LINE = 64  # bytes
@@ -31,15 +33,18 @@ _TERMS = {types.float32: 13, types.float64: 21}
 
 
 class _Lanes(types.Type):
-    def __init__(self, precision: Any, is_complex: bool) -> None:
-        self.precision, self.is_complex = precision, is_complex
-        super().__init__(f"{'complex ' * is_complex}{precision} lanes")
+    def __init__(self, precision: Any, is_complex: bool, half: bool = False) -> None:
+        self.precision, self.is_complex, self.half = precision, is_complex, half
+        super().__init__(f"{'half ' * half}{'complex ' * is_complex}{precision} lanes")
 
     @property
     def vector(self) -> ir.VectorType:
         if self.precision == types.float32:
-            return ir.VectorType(ir.FloatType(), LANES)
-        return ir.VectorType(ir.DoubleType(), DOUBLE_LANES)
+            return ir.VectorType(ir.FloatType(), LANES >> self.half)
+        return ir.VectorType(ir.DoubleType(), DOUBLE_LANES >> self.half)
+
+    def alike(self, is_complex: bool) -> "_Lanes":
+        return _Lanes(self.precision, is_complex, self.half)
 
 
 @extending.register_model(_Lanes)
@@ -129,9 +134,9 @@ def _complex(kind: Any) -> bool:
 
 
 def _common(*kinds: Any) -> _Lanes | None:
-    """The type of a sum or product, if there are lanes of one precision in it."""
-    precisions = {kind.precision for kind in kinds if isinstance(kind, _Lanes)}
-    return _Lanes(precisions.pop(), any(map(_complex, kinds))) if len(precisions) == 1 else None
+    """The type of a sum or product, if there are lanes of one precision and width in it."""
+    found = {kind.alike(False) for kind in kinds if isinstance(kind, _Lanes)}
+    return found.pop().alike(any(map(_complex, kinds))) if len(found) == 1 else None
 
 
 def _lowered(emit: Callable[..., list[Any]]) -> Callable[..., Any]:
@@ -156,13 +161,8 @@ for _emit, _operators in {
 _intrinsic: Any = extending.intrinsic
 
 
-@_intrinsic
-def load(_: Any, table: Any, row: Any) -> Any:
-    """A row of a C-ordered real table, of shape (row, lane) or, if complex, (row, 2, lane).
-
-    Of a flat array, the entries from `row` on.
-    """
-    lanes = _Lanes(table.dtype, table.ndim == 3)
+def _loaded(table: Any, half: bool) -> Any:
+    lanes = _Lanes(table.dtype, table.ndim == 3, half)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         emitter = _Emitter(context, builder, lanes)
@@ -171,10 +171,35 @@ def load(_: Any, table: Any, row: Any) -> Any:
     return lanes(table, types.intp), generate
 
 
+def _zeros(table: Any, half: bool) -> Any:
+    lanes = _Lanes(table.dtype, table.ndim == 3, half)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        emitter = _Emitter(context, builder, lanes)
+        return emitter.pack([emitter.constant(0.0)] * (1 + lanes.is_complex))
+
+    return lanes(table), generate
+
+
+@_intrinsic
+def load(_: Any, table: Any, row: Any) -> Any:
+    """A row of a C-ordered real table, of shape (row, lane) or, if complex, (row, 2, lane).
+
+    Of a flat array, the entries from `row` on.
+    """
+    return _loaded(table, False)
+
+
+@_intrinsic
+def load_half(_: Any, table: Any, row: Any) -> Any:
+    """`load`, of a table with half the lanes."""
+    return _loaded(table, True)
+
+
 @_intrinsic
 def store(_: Any, table: Any, row: Any, values: Any) -> Any:
-    """Overwrite what `load` reads. A scalar goes to every lane."""
-    lanes = _Lanes(table.dtype, table.ndim == 3)
+    """Overwrite what `load` or `load_half` reads. A scalar goes to every lane of a full row."""
+    lanes = _Lanes(table.dtype, table.ndim == 3, isinstance(values, _Lanes) and values.half)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         emitter = _Emitter(context, builder, lanes)
@@ -187,14 +212,20 @@ def store(_: Any, table: Any, row: Any, values: Any) -> Any:
 
 @_intrinsic
 def zeros_like(_: Any, table: Any) -> Any:
-    """Zero, in the type of the table's rows."""
-    lanes = _Lanes(table.dtype, table.ndim == 3)
+    """Zero, in the type that `load` gives."""
+    return _zeros(table, False)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        emitter = _Emitter(context, builder, lanes)
-        return emitter.pack([emitter.constant(0.0)] * (1 + lanes.is_complex))
 
-    return lanes(table), generate
+@_intrinsic
+def half_zeros_like(_: Any, table: Any) -> Any:
+    """Zero, in the type that `load_half` gives."""
+    return _zeros(table, True)
+
+
+@_intrinsic
+def as_complex(_: Any, real_part: Any, imaginary_part: Any) -> Any:
+    """From two real lanes."""
+    return real_part.alike(True)(real_part, imaginary_part), _lowered(lambda _, a, b: a + b)
 
 
 @_intrinsic
@@ -219,13 +250,13 @@ def quarter_turned(_: Any, values: Any) -> Any:
 @_intrinsic
 def real(_: Any, values: Any) -> Any:
     """Of complex lanes."""
-    return _Lanes(values.precision, False)(values), _lowered(lambda _, parts: parts[:1])
+    return values.alike(False)(values), _lowered(lambda _, parts: parts[:1])
 
 
 @_intrinsic
 def imaginary(_: Any, values: Any) -> Any:
     """Of complex lanes."""
-    return _Lanes(values.precision, False)(values), _lowered(lambda _, parts: parts[1:])
+    return values.alike(False)(values), _lowered(lambda _, parts: parts[1:])
 
 
 @_intrinsic
@@ -242,7 +273,7 @@ def turned(_: Any, turns: Any) -> Any:
             half.append(emitter.builder.fmul(series, x) if odd else series)
         return emitter.multiply(half, half)
 
-    return _Lanes(turns.precision, True)(turns), _lowered(emit)
+    return turns.alike(True)(turns), _lowered(emit)
 
 
 @_intrinsic
@@ -252,8 +283,8 @@ def total(_: Any, values: Any) -> Any:
     def emit(emitter: _Emitter, parts: list[Any]) -> list[Any]:
         return [emitter.reduced(part, emitter.builder.fadd) for part in parts]
 
-    as_complex = types.complex64 if values.precision == types.float32 else types.complex128
-    return (as_complex if values.is_complex else values.precision)(values), _lowered(emit)
+    both = types.complex64 if values.precision == types.float32 else types.complex128
+    return (both if values.is_complex else values.precision)(values), _lowered(emit)
 
 
 @_intrinsic
@@ -284,6 +315,14 @@ def real_table(rows: int) -> np.ndarray:
 def complex_table(rows: int) -> np.ndarray:
     """Float32, shape (row, 2, LANES)."""
     return real_table(2 * rows).reshape((rows, 2, LANES))
+
+
+@jit(**EXACT)
+def half_complex_table(rows: int) -> np.ndarray:
+    """Float32, shape (row, 2, HALF_LANES). It is not zeroed."""
+    spare = np.empty((rows + 1) * LANES, np.float32)
+    start = -np.intp(spare.ctypes.data) % _CACHE_LINE // 4
+    return spare[start : start + rows * LANES].reshape((rows, 2, HALF_LANES))
 
 
 @jit(**EXACT)

@@ -47,9 +47,9 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
         state: LinkState = "used" if used else "no_signal"
         if verdict.signal[number] and not used:
             state = "unused" if frozenset(link.ends) in agreeing else "blocked"
-        peak = solution.at.peaks[0, number] - first if used else int(peaks.log_prior.argmax())
+        peak = solution.at.peaks[0, number] - first if used else peaks.likeliest
         fit, path = peaks.sources[peak]
-        power = abs(fit.amplitudes[path]) ** 2
+        power = fit.powers[path]
         total = np.vdot(fit.channel, fit.channel).real / fit.entries
         ranged = variances[number] < widest_m[number] ** 2
         mean, spread = peaks.means[peak].tolist(), spreads[first + peak]

@@ -121,7 +121,7 @@ def build_errors(links: list[FittedLink], patterned: list[bool]) -> np.ndarray:
                 shape[part, part] = array.axes.T / (size * array.spread_rad**2) @ array.axes
                 phases = array.less_slopes(fit.deviations(0).by_end[end].imag.mean(axis=0))
                 level = phases @ phases / (size - 1 - array.rank)
-                chance = fit.noise * size / (2 * fit.entries * abs(fit.amplitudes[0]) ** 2 + 1e-30)
+                chance = fit.noise * size / (2 * fit.entries * fit.powers[0] + 1e-30)
                 count = counts[link.ends[end]]  # whose mean that correction has taken up
                 excesses.append(level * count / max(count - 1, 1) - chance)
     return shapes * max(np.median(excesses) if excesses else 0.0, 0.0)

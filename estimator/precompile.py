@@ -7,7 +7,17 @@ this module halves the wait.
 import numpy as np
 
 from hwsync.estimator.core.states import States
-from hwsync.estimator.graph import geometry, importance, messages, priors, proposals, scales, solver
+from hwsync.estimator.graph import (
+    decoding,
+    dense,
+    factors,
+    geometry,
+    importance,
+    messages,
+    priors,
+    proposals,
+    scales,
+)
 
 
 def precompile() -> None:
@@ -26,33 +36,32 @@ def precompile() -> None:
         *indices, *by_factor, ints(), reals(), reals(), reals(3), *by_peak, np.inf
     )
     inbox = messages.Inbox(ints(3), np.zeros(1, np.int64), states, squares, reals())
-    node = messages.Node(seven > 0, np.zeros(13), seven, seven, 1.0, reals(4), 1.0)
+    node = messages.Node(seven > 0, np.zeros(13), seven, seven, 1.0, np.zeros((3, 4)), 1.0)
     known = priors.Priors(reals(3, 4), reals(), states, reals(7) > 0, reals(7))
 
-    geometry.inverse_roots(squares)
-    proposals.within(reals(), reals(), reals(), flags, reals(7))
-    proposals.propose(tables, reals(8, 9), inbox, ints(), flags, states, flags, reals(20))
+    unknowns = dense.Unknowns(ints(7), reals(9, 0), ints(0), ints(2), reals(8, 9), reals(7), 0, 0)
+    one, unit, true = np.zeros((1, 13)), np.eye(7)[None], np.ones(1, bool)
+
+    factors.peak_masses(reals(8, 9), ints(2), reals(5), flags, reals(8, 8), reals(), reals())
+    factors.whitening(reals(8, 9), ints(), reals(8, 8), reals())
+    proposals.starts(
+        tables, reals(8, 9), 0, inbox, node, np.zeros((2, 4)), states, states, reals(27)
+    )
     messages.climb(tables, inbox, node, states, states, ints(), 1)
-    importance.weigh_maxima(node, states, flags, squares, reals())
+    importance.heaviest_maxima(node, one, true, unit, np.zeros((1, 0)), np.zeros(1))
     importance.draw(node, states, squares, flags, ints(), reals(7))
-    importance.merge(node, states, squares, flags, ints(), 1.0, states, squares, reals())
+    importance.merge(node, one, unit, true, np.zeros(1, np.int64), 1.0, one, unit, np.zeros(1))
     importance.without(flags, states, squares, reals(7, 8))
     States(states).retract(States(states).local(States(states)))
-    geometry.compatibility(tables, 0, states, squares, states, squares)
+    geometry.compatibility(tables, ints(2), states, squares, states, squares)
+    decoding.representatives(np.zeros((0, 0), np.int8), 0)
     whitened = geometry.linearise(tables, reals(0, 13), reals(0, 9), np.inf)[2]
-    priors.pulls(known, reals(0, 13))
-    solver.dense_normals(
-        whitened,
-        ints(0),
-        reals(0),
-        reals(8, 9),
-        ints(14),
-        reals(9, 0),
-        ints(0),
-        0,
-        reals(0),
-        reals(0),
+    pulled = priors.pulls(known, reals(0, 13))
+    equations = dense.normal_equations(
+        unknowns, whitened, ints(0), reals(0), *pulled, reals(0), True
     )
+    dense.stepped(ints(7), *equations, reals(0, 13), reals(0))
+    dense.inverted(ints(7), 0, equations[0])
     priors.log_within_all(known, reals(0, 13), reals(0, 7, 7))
     scales.sample_scales(np.zeros(1), [np.ones((1, 1))], np.ones(1), np.full(1, 0.5), np.ones(1))
 

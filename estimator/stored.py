@@ -214,7 +214,7 @@ class StoredModel:
         first = factors.layout.peaks[:, 0]
         features = factors.layout.means[first[factors.link_of]].copy()
         for number, fitted in enumerate(factors.links):
-            features[number] = fitted.peaks.means[fitted.peaks.log_prior.argmax()]
+            features[number] = fitted.peaks.means[fitted.peaks.likeliest]
         for part in DIRECTIONS:
             unit = features[:, part]
             unit /= np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1)

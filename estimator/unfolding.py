@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hwsync.estimator.core import tuning
 from hwsync.estimator.focusing import Focus
 from hwsync.estimator.graph.decoding import joint_modes
 from hwsync.estimator.graph.factors import Factors
@@ -17,8 +18,6 @@ from hwsync.estimator.graph.solver import Problem, Solution
 from hwsync.estimator.links.fitting import stands_out
 from hwsync.estimator.links.peaks import FittedLink
 from hwsync.estimator.stored import StoredModel
-
-_MOST_SEARCHES = 8  # budget
 
 
 def unfolded(
@@ -39,7 +38,7 @@ def unfolded(
     if not len(broken := broken_in(rough)):
         return modes, rough
     mirrored, hops = focus.mirrored(rough), 1
-    for _ in range(_MOST_SEARCHES):
+    for _ in range(tuning.MOST_UNFOLDINGS):
         part = mirrored.copy()
         part[broken] = True
         for _ in range(hops):
@@ -78,8 +77,8 @@ def _searched(
     factors = replace(factors, layout=factors.layout._replace(reach=whole.problem.tables.reach))
     numbers = np.array(own + [len(fitted)] * len(own), int)  # clock factors have no wavefront
 
-    def gain(solution: Solution, mode: int, chosen: np.ndarray) -> float:
-        return focus.wavefront_gain(solution, mode, numbers[chosen])
+    def gain(solution: Solution, modes: list[int], chosen: np.ndarray) -> np.ndarray:
+        return focus.wavefront_gain(solution, modes, numbers[chosen])
 
     modes = Modes.of(joint_modes(Propagation(scene, factors, rng).run()))
     return ranked(Problem(scene, factors.tables), modes, None, gain)[0]

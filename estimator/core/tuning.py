@@ -32,6 +32,7 @@ PATH_PRIOR_POWER = 0.1  # prior: of an echo, as a share of the channel's
 FIRST_PATHS, FIRST_FAINTEST = 6, 0.02  # budget: before geometry and hardware are known
 MOST_PATHS, FAINTEST_ECHO = 28, 3e-5  # budget: afterwards
 DETECTION_ROUNDS, STEPS_PER_ROUND, FINAL_STEPS = 8, 3, 20  # budget
+STEPS_PER_FISHER = 4  # budget: of many paths, before their Fisher matrix is renewed
 SETTLED_NATS = 30.0, 0.3  # budget: left to gain by many paths together, and by the first of them
 RESOLVING = 100.0  # budget: product of the five phase spreads from which one search is enough
 FEW_PATHS = 5  # budget: up to which each round converges
@@ -70,6 +71,7 @@ SHOWN_PARTICLES = 8000  # budget: of a reported belief
 MOST_SWEEPS = 4  # budget
 KEPT_GAP = 30.0  # budget: nats behind the best up to which a mode is carried
 MOST_MODES = 24  # budget: joint modes that Gauss-Newton steps finish
+MOST_UNFOLDINGS = 8  # budget: searches of the mirrored parts of a large network
 WHOLE_GRAPH = 12  # budget: unknown apertures up to which every mode is solved as a whole
 
 # Learning the scales
@@ -85,6 +87,7 @@ PLAINLY_CLEAN = 0.1  # budget: tail probability of the residual above which all 
 
 # Sampling a mode
 CHAINS, GIBBS_SWEEPS, STEPS_PER_DRAW = 64, 5, 3  # budget
+REWEIGHTINGS = 12  # budget: of the draws' robust scatter
 
 # Statuses
 RIVAL_GAP = 4.5  # rate: nats within which another mode makes an estimate ambiguous; odds of 1 to 90
@@ -97,6 +100,11 @@ GROSS_SURVEY_M, GROSS_DELAY_M, GROSS_PHASE_RAD = 0.02, 0.15, 0.35  # policy: "po
 LEAST_RICE_FACTOR = 0.2  # policy: under it, the strongest path is as often an echo as not
 GROSS_COSINE = 0.1  # policy: the same for directions
 FALSE_ALARMS = 1e-4  # rate: of each test that names a cause
+
+# Tracking
+SEARCH_EVERY = 64  # budget: snapshots, so that faint echoes and better solutions do not go unseen
+DEEPEN_EVERY = 8  # budget: snapshots after which new echoes and element errors are sought anyway
+GROWN_SIGMAS = 3.0  # rate: of a residual's growth that calls for that; once in 700 links by chance
 
 # Carrier phase
 MERGED_PHASE_RAD = 0.017  # prior: from echoes too near the direct path to show in any residual

@@ -33,7 +33,7 @@ class ChannelChecks:
         self._posterior, self._scene, self._snapshot = verdict.posterior, verdict.scene, snapshot
         links, hardware = self._posterior.factors.links, self._posterior.hardware
         self._ends = self._posterior.factors.ends[: len(links)]
-        self._signature = functools.cache(self._signature_of)
+        self._signatures: dict[tuple[int, int], Signature | None] = {}
         self._phases_rad = hardware.elements.phase_rad(len(self._scene.names))
         self._misfits = (self._phases_rad[self._ends] ** 2).sum(axis=1)
         # Whether the strongest path strays from a plane wave: across the band, and at either end.
@@ -141,6 +141,11 @@ class ChannelChecks:
     @functools.cached_property
     def _recorded(self) -> dict[tuple[str, str], int]:
         return {(link.rx, link.tx): number for number, link in enumerate(self._snapshot.links)}
+
+    def _signature(self, rx: int, tx: int) -> Signature | None:
+        if (rx, tx) not in self._signatures:
+            self._signatures[rx, tx] = self._signature_of(rx, tx)
+        return self._signatures[rx, tx]
 
     def _signature_of(self, rx: int, tx: int) -> Signature | None:
         number = self._recorded.get((self._scene.names[rx], self._scene.names[tx]))

@@ -49,7 +49,7 @@ class _Trial:
         sharp = Problem(scene, hypothesis.factors.tables).solve(solution.states[[best]], steps=4)
         log_mass = np.logaddexp(solution.log_masses[best], sharp.log_masses[0])
         volume = np.log(scene.prior_variance[scene.free]).sum() / 2 + math.log(hypothesis.rivals)
-        return cls(hypothesis, solution.select([best]), float(log_mass - volume))
+        return cls(hypothesis, solution.only(best), float(log_mass - volume))
 
     @property
     def agrees(self) -> bool:

@@ -1,11 +1,14 @@
 """Notes on the mistakes that the data can neither prove nor rule out."""
 
+import itertools
+
 import numpy as np
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
-from hwsync.estimator.core.states import DIMENSIONS, POSITION, ROTATION
+from hwsync.estimator.core.states import DIMENSIONS, ROTATION
 from hwsync.estimator.diagnosis.signs import is_many_wraps_wide
-from hwsync.estimator.graph.geometry import RESIDUAL
+from hwsync.estimator.graph.geometry import invert
 from hwsync.estimator.links.peaks import DIRECTIONS
 from hwsync.estimator.verdict import Verdict
 
@@ -20,34 +23,64 @@ def unchecked_note(verdict: Verdict, placed: list[int]) -> str | None:
     """
     scene, solution = verdict.scene, verdict.posterior.solution
     ends, used = verdict.posterior.factors.ends, solution.used[0]
-    direct = ends[: len(verdict.signal)][verdict.posterior.used]
-    links = np.bincount(direct.ravel(), minlength=len(scene.names))
-    names: dict[bool, list[str]] = {False: [], True: []}  # by whether one peer is to spare
-    for aperture in (n for n in placed if 0 < links[n] <= 6 and not scene.anchors[n]):
-        factors, sides = np.nonzero((ends == aperture) & used[:, None])
-        peers, free = ends[factors, 1 - sides], scene.free[aperture]
-        if (count := len(set(peers))) > 3:
+    factors_of: list[list[tuple[int, int, int]]] = [[] for _ in scene.names]
+    for factor, (rx, tx) in itertools.compress(enumerate(ends.tolist()), used.tolist()):
+        factors_of[rx].append((factor, 0, tx))
+        factors_of[tx].append((factor, 1, rx))
+    unchecked, once = [], []
+    for aperture in (n for n in placed if not scene.anchors[n]):
+        own = factors_of[aperture]
+        peers = {peer for *_, peer in own}
+        if not 0 < len(peers) <= 3:
             continue
-        rows = solution.at.whitened[0, factors, :, :RESIDUAL]
-        rows = rows.reshape(len(factors), -1, 2, DIMENSIONS)[np.arange(len(factors)), :, sides]
-        information = rows[..., free].swapaxes(1, 2) @ rows[..., free]
-        others = np.tensordot((np.unique(peers)[:, None] == peers) == (count == 3), information, 1)
-        covariances = np.linalg.inv(others + np.diag(1 / scene.prior_variance[aperture, free]))
-        variances = covariances.diagonal(0, 1, 2)[:, : free[POSITION].sum()].sum(axis=1)
-        if variances.min() > (tuning.OPEN_SHARE * scene.size_m[aperture] / 2) ** 2:
-            names[count == 3].append(scene.names[aperture])
-    if names[False]:
-        return (
-            f"Nothing cross-checks the position of {_listed(names[False])}: no link is to spare, so"
-            " an error of the survey, the array or the calibration need not show. Add an anchor or"
-            " a link."
+        # Of three peers, each is tried alone; of fewer, each is left out.
+        subsets = [{peer} if len(peers) == 3 else peers - {peer} for peer in peers]
+        variance = _least_variance(
+            solution.at.whitened[0],
+            np.array(own),
+            np.array([[peer in subset for *_, peer in own] for subset in subsets]),
+            scene.prior_variance[aperture] * scene.free[aperture],
         )
-    if names[True]:
-        return (
-            f"Only one link cross-checks the position of {_listed(names[True])}, so an error of"
-            " the survey may pass by chance. Add an anchor or a link."
+        if variance > (tuning.OPEN_SHARE * scene.size_m[aperture] / 2) ** 2:
+            (once if len(peers) == 3 else unchecked).append(scene.names[aperture])
+    sentences = []
+    if unchecked:
+        sentences.append(
+            f"Nothing cross-checks the position of {_listed(unchecked)}: no link is to spare, so"
+            " an error of the survey, the array or the calibration need not show."
         )
-    return None
+    if once:
+        sentences.append(
+            f"Only one link cross-checks the position of {_listed(once)}, so an error of"
+            " the survey may pass by chance."
+        )
+    return " ".join([*sentences, "Add an anchor or a link."]) if sentences else None
+
+
+@jit(**FAST)
+def _least_variance(
+    whitened: np.ndarray, factors: np.ndarray, subsets: np.ndarray, prior_variances: np.ndarray
+) -> float:
+    """Of an aperture's position, with its peers known, from the best subset of its factors.
+
+    Args:
+        factors: Rows that start with a factor and the aperture's end of it.
+        subsets: Shape (subset, factor).
+        prior_variances: Of the aperture's step; zero for what is known.
+    """
+    information, covariance, work = np.zeros((7, 7)), np.zeros((7, 7)), np.zeros((7, 7))
+    least = np.inf
+    for subset in subsets:
+        for i in range(DIMENSIONS):
+            for j in range(i + 1):
+                information[i, j] = (i == j) / max(prior_variances[i], 1e-30)
+                for n in range(len(factors)):
+                    rows, first = whitened[factors[n, 0]], DIMENSIONS * factors[n, 1]
+                    for row in range(len(rows) * subset[n]):
+                        information[i, j] += rows[row, first + i] * rows[row, first + j]
+        invert(information, covariance, work)
+        least = min(least, covariance[0, 0] + covariance[1, 1] + covariance[2, 2])
+    return least
 
 
 def facing_away_note(verdict: Verdict, placed: list[int]) -> str | None:
@@ -57,6 +90,8 @@ def facing_away_note(verdict: Verdict, placed: list[int]) -> str | None:
     """
     posterior, scene = verdict.posterior, verdict.scene
     count, used = len(posterior.used), posterior.used
+    if not (posterior.solution.at.features[0, :count, 2:6:3] < -tuning.BEHIND_RAMP).any():
+        return None
     ends = posterior.factors.ends[:count][used].ravel()
     ahead = posterior.solution.at.features[0, :count][used][:, [p.start for p in DIRECTIONS]]
     behind = np.bincount(ends, ahead.ravel() < -tuning.BEHIND_RAMP, len(scene.names))

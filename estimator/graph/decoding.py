@@ -6,6 +6,7 @@ every aperture that still has neighbours to come, the best joint choice that hol
 
 import numpy as np
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import States
@@ -35,7 +36,7 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
     done, retired = np.zeros(len(scene.names), dtype=bool), []
     for aperture in graph.order:
         belief, peers = beliefs[aperture], list(graph.factors_between[aperture])
-        was_open = np.flatnonzero(done & ((to_come > 0) | whole))
+        was_open = (done if whole else done & (to_come > 0)).nonzero()[0]
         done[aperture], to_come[peers] = True, to_come[peers] - 1
         if not scene.unknown[aperture]:
             continue
@@ -43,24 +44,23 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
         for peer in peers:
             if done[peer]:
                 table = table + _compatibility(graph, beliefs, peer, aperture)[choices[:, peer]]
-        order = np.argsort(-table, axis=None)
-        order = order[table.flat[order] > table.max() - tuning.KEPT_GAP]
+        order = (-table).argsort(axis=None)
+        ranked = table.take(order)
+        order = order[: np.count_nonzero(ranked > ranked[0] - tuning.KEPT_GAP)]
         rows, kernels = np.divmod(order, table.shape[1])
-        open_now = np.append(was_open[(to_come[was_open] > 0) | whole], aperture)
+        open_now = np.array([*(was_open if whole else was_open[to_come[was_open] > 0]), aperture])
         keys = choices[rows[:, None], open_now]
         keys[:, -1] = kernels
-        kept = np.arange(min(_BEAM if whole else 1, len(keys)))
-        if len(kept) < len(keys):
-            kept = np.union1d(_representatives(keys), kept)
+        kept = representatives(keys, _BEAM if whole else 1)
         # What differs only in apertures that are now closed can be judged for good.
-        closed = was_open[(to_come[was_open] == 0) & (not whole)]
-        judged = _representatives(choices[rows[:, None], closed]).tolist() if len(closed) else ()
+        closed = () if whole else was_open[to_come[was_open] == 0]
+        judged = representatives(choices[rows[:, None], closed], 0).tolist() if len(closed) else ()
         for row in set(judged) - set(kept.tolist()):
             differs = np.flatnonzero(choices[rows[row]] != choices[rows[0]])
-            gap = table.max() - table.flat[order[row]]
+            gap = ranked[0] - ranked[row]
             if gap < tuning.KEPT_GAP / 2 and not np.isin(differs, open_now).any():
                 retired.append((gap, differs, choices[rows[row], differs]))
-        choices, scores = choices[rows[kept]], table.flat[order[kept]]
+        choices, scores = choices[rows[kept]], ranked[kept]
         choices[:, aperture] = kernels[kept]
 
     if whole:  # those that put a narrow mode on trial come before the samples of a ring
@@ -68,7 +68,7 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
         for aperture, belief in beliefs.items():
             narrow[:, aperture] = belief.narrow[choices[:, aperture]]
         later = np.ones(len(choices), dtype=bool)
-        later[_representatives(np.where(narrow, choices + 1, 0))] = False
+        later[representatives((choices + 1) * narrow, 0)] = False
         choices = choices[later.argsort(kind="stable")]
         choices = choices[: tuning.MOST_MODES * (1 if narrow[0, graph.order].all() else 3)]
     else:
@@ -81,31 +81,32 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
     return _states_of(scene, beliefs, choices)
 
 
-def _representatives(keys: np.ndarray) -> np.ndarray:
-    """The first row that holds each value of each column."""
-    if not keys.size:
-        return np.zeros(0, dtype=int)
-    first = np.unique(keys + 256 * np.arange(keys.shape[1]), return_index=True)[1]
-    return np.unique(first // keys.shape[1])
+@jit(**FAST)
+def representatives(keys: np.ndarray, first: int) -> np.ndarray:
+    """The `first` rows, and the first row that holds each value of each column; in order."""
+    seen, rows, count = np.zeros((keys.shape[1], 128), np.bool_), np.zeros(len(keys), np.int64), 0
+    for row in range(len(keys)):
+        rows[count], new = row, row < first
+        for column in range(keys.shape[1]):
+            new |= not seen[column, keys[row, column]]
+            seen[column, keys[row, column]] = True
+        count += new
+    return rows[:count]
 
 
 def _compatibility(
     graph: Propagation, beliefs: dict[int, Belief], first: int, second: int
 ) -> np.ndarray:
     """The log of all factors between two apertures, shape (first's kernel, second's kernel)."""
-    total = np.zeros((1, 1))
-    for factor, end in graph.factors_between[first][second]:
-        rx, tx = (beliefs[each] for each in (first, second)[:: 1 - 2 * end])
-        table = compatibility(
-            graph.factors.tables,
-            factor,
-            rx.states.values,
-            rx.covariances,
-            tx.states.values,
-            tx.covariances,
-        )
-        total = total + (table.T if end else table)
-    return total
+    own, peer = beliefs[first], beliefs[second]
+    return compatibility(
+        graph.factors.tables,
+        np.array(graph.factors_between[first][second]),
+        own.states.values,
+        own.covariances,
+        peer.states.values,
+        peer.covariances,
+    )
 
 
 def _states_of(scene: Scene, beliefs: dict[int, Belief], choices: np.ndarray) -> States:

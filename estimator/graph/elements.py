@@ -171,7 +171,7 @@ def sightings_of(
         deviations = fit.deviations(0)
         # An echo near the direct path bends both ends alike, and twists them against each other.
         # No element error has that twist, so it measures what is this link's own.
-        chance = fit.noise / (fit.entries * abs(complex(fit.amplitudes[0])) ** 2 + 1e-30)
+        chance = fit.noise / (fit.entries * fit.powers[0] + 1e-30)
         twists = link.arrays[0].rank * link.arrays[1].rank
         own = max(deviations.twist - 3 * twists * chance, 0.0) / 4
         for end, mean in enumerate(deviations.by_axis[1:]):

@@ -4,6 +4,7 @@ A cause has a shape, which says how it enters the features of each factor, and a
 `scales` learns. Causes that belong to one link are integrated out into that link's noise.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -127,11 +128,13 @@ def common_multipath(factors: Factors, solution: Solution) -> Nuisance:
 
     No number of links averages that away, so it is a variable of the source.
     """
-    blocks, columns = np.zeros((len(factors), FEATURES, 3)), np.full((len(factors), 3), -1)
     sources: dict[int, list[int]] = {}
     for number, fitted in enumerate(factors.links):
         if (end := fitted.link.near_field_end) is not None and fitted.dense_multipath:
             sources.setdefault(fitted.link.ends[1 - end], []).append(number)
+    if not sources:
+        return Nuisance.joined(len(factors), [])
+    blocks, columns = np.zeros((len(factors), FEATURES, 3)), np.full((len(factors), 3), -1)
     for place, (source, numbers) in enumerate(sources.items()):
         shares = [factors.links[n].dense_multipath / factors.links[n].fit.noise for n in numbers]
         variances, axes = np.linalg.eigh(solution.covariances()[source, POSITION, POSITION])
@@ -140,8 +143,7 @@ def common_multipath(factors: Factors, solution: Solution) -> Nuisance:
             first = DIMENSIONS * (factors.ends[number, 1] == source)
             blocks[number] = solution.at.jacobians[0, number, :, first : first + 3] @ root
             columns[number] = 3 * place + np.arange(3)
-    slots = 3 * bool(sources)
-    return Nuisance(blocks[..., :slots], columns[:, :slots], 3 * len(sources))
+    return Nuisance(blocks, columns, 3 * len(sources))
 
 
 def grazing_reflection(factors: Factors, states: States) -> Nuisance:
@@ -152,9 +154,9 @@ def grazing_reflection(factors: Factors, states: States) -> Nuisance:
     amplitude times o. Their extra lengths are a fraction of a wavelength, so they shift alike.
     """
     count, shown = len(factors.links), [_nearest_echo(each, states) for each in factors.links]
-    strengths = np.array([strength for strength, _ in shown])
-    if not strengths.any():
+    if not any(strength for strength, _ in shown):
         return Nuisance.joined(len(factors), [])
+    strengths = np.array([strength for strength, _ in shown])
     offsets, ends = np.array([offset for _, offset in shown]), factors.ends[:count]
     normal = np.linalg.svd(offsets * strengths[:, None], full_matrices=False)[2][0]
     normal *= -np.sign(strengths @ offsets @ normal)  # away from the surface
@@ -189,10 +191,12 @@ def _nearest_echo(fitted: FittedLink, states: States) -> tuple[float, np.ndarray
     if not fitted.has_echoes or fitted.blurred:
         return 0.0, np.zeros(3)
     offsets = fit.parameters[1:] - fit.parameters[0]
-    near = np.vecdot(offsets * fit.spreads, offsets * fit.spreads) < tuning.GRAZING_RAD**2
-    strengths = np.minimum(np.abs(fit.amplitudes[1:] / fit.amplitudes[0]), 1) * near
-    if strengths.max() ** 2 <= tuning.FIRST_FAINTEST:
+    near = offsets**2 @ fit.spreads**2 < tuning.GRAZING_RAD**2
+    if max(itertools.compress(fit.powers[1:], near.tolist()), default=0) < (
+        tuning.FIRST_FAINTEST * fit.powers[0]
+    ):
         return 0.0, np.zeros(3)
+    strengths = np.minimum(np.abs(fit.amplitudes[1:] / fit.amplitudes[0]), 1) * near
     cosines = np.split(
         offsets[strengths.argmax(), link.band.slopes.shape[1] :], [link.arrays[0].rank]
     )
@@ -208,21 +212,22 @@ def floor_and_ceiling(factors: Factors, solution: Solution) -> Nuisance:
 
     Where the arrays' height and the band resolve neither, they shift those two most.
     """
-    count, up = len(factors.links), solution.states[0].world_from_array[factors.ends][..., 2, :]
+    count, links = len(factors.links), factors.links
+    if not any(fitted.has_echoes for fitted in links):
+        return Nuisance.joined(len(factors), [])
+    up = solution.states[0].world_from_array[factors.ends[:count]][..., 2, :]
+    extents = np.array([[array.extent for array in each.link.arrays] for each in links])
+    heights = np.vecdot(up, np.matvec(extents, up)).sum(axis=1) / 2
+    merged = [each.has_echoes for each in links] / (1 + heights / tuning.GRAZING_RAD**2)
+    rows, vertical = factors.rows[:count], up.reshape(count, 6)
+    own, seen = (
+        factors.covariances[solution.at.peaks[0, :count]],
+        np.matvec(rows[..., 2:8], vertical),
+    )
+    variances = np.vecdot(seen, np.matvec(own, seen)) / 2 * [each.crowding for each in links]
     blocks = np.zeros((len(factors), FEATURES, 2))
-    for number, fitted in enumerate(factors.links):
-        if fitted.has_echoes:
-            link, rows = fitted.link, factors.rows[number]
-            own = rows.T @ factors.covariances[solution.at.peaks[0, number]] @ rows
-            heights = [
-                (a.wavenumber * a.elements_m @ z).var()
-                for a, z in zip(link.arrays, up[number], strict=True)
-            ]
-            merged = 1 / (1 + np.mean(heights) / tuning.GRAZING_RAD**2)
-            vertical = up[number].ravel()
-            variance = vertical @ own[2:8, 2:8] @ vertical / 2
-            blocks[number, 2:8, 0] = vertical * np.sqrt(fitted.crowding * merged * variance)
-            blocks[number, DELAY, 1] = merged**2 * np.sqrt(own[DELAY, DELAY])
+    blocks[:count, 2:8, 0] = vertical * np.sqrt(merged * variances)[:, None]
+    blocks[:count, DELAY, 1] = merged**2 * np.sqrt(own[:, 0, 0]) * rows[:, 0, DELAY]
     if not blocks.any():
         return Nuisance.joined(len(factors), [])
     columns = np.arange(2 * len(factors)).reshape(-1, 2)
@@ -237,6 +242,8 @@ def with_errors(
     jacobians: np.ndarray,
 ) -> tuple[Factors, list[Nuisance]]:
     """The factors with each link's own errors in their noise, and the shared errors' variables."""
+    if not scales:
+        return factors, []
     own, shared, everyone = (
         np.zeros((len(factors), FEATURES, FEATURES)),
         [],
@@ -249,4 +256,4 @@ def with_errors(
                 shared.append(shape.select(everyone))
             else:
                 own += shape.covariances()
-    return factors.widened(own, scales.get("multipath", 0.0) ** 2) if scales else factors, shared
+    return factors.widened(own, scales.get("multipath", 0.0) ** 2), shared

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.graph.geometry import Tables, inverse_roots
+from hwsync.estimator.graph.geometry import Tables, cholesky, invert_factor, log_add
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.peaks import (
     CURVATURE,
@@ -20,8 +21,7 @@ from hwsync.estimator.links.peaks import (
     FittedLink,
 )
 
-_ROWS = np.eye(MOST_ROWS)
-_UNIT = np.eye(FEATURES)
+_ROWS, _NO_MEANS = np.eye(MOST_ROWS), np.zeros((0, FEATURES))
 _CLOCK_OUTLIERS = 1e-3  # prior: that a pair's two directions were not timed alike
 
 
@@ -55,66 +55,51 @@ class Factors:
         """The factors of fitted links."""
         clocked = [n for n, each in enumerate(links) if each.reciprocity and each.link.has_delay]
         link_of = np.array([*range(len(links)), *clocked], dtype=np.int64)
-        counts = np.array([len(each.peaks.means) for each in links] + [1] * len(clocked), np.int64)
-        last, count = counts.cumsum(), len(counts)
-        factor_of = np.arange(count).repeat(counts)
-        rows, means = np.zeros((count, MOST_ROWS, FEATURES)), np.zeros((len(factor_of), FEATURES))
-        thermal = _ROWS[None].repeat(len(factor_of), axis=0)
-        lasting, (log_ratios, log_priors) = np.zeros(thermal.shape), np.zeros((2, len(factor_of)))
-        first, clocks = 0, slice(len(factor_of) - len(clocked), None)
-        for factor, peaks in enumerate(each.peaks for each in links):
-            own, size = slice(first, first := first + len(peaks.means)), len(peaks.rows)
-            means[own], rows[factor, :size] = peaks.means, peaks.rows
-            thermal[own, :size, :size], lasting[own, :size, :size] = peaks.thermal, peaks.lasting
-            log_ratios[own], log_priors[own] = peaks.log_ratio, peaks.log_prior
-        for peak, fitted in enumerate((links[number] for number in clocked), first):
-            assert fitted.reciprocity is not None
-            means[peak] = fitted.peaks.means[fitted.peaks.log_prior.argmax()]
-            thermal[peak, 0, 0] = fitted.reciprocity.lag_variance
-        rows[len(links) :, 0, LAG], log_ratios[clocks] = 1, np.inf
-        degrees = [each.peaks.degrees for each in links]
-        degrees += [2.0 * links[number].link.entries for number in clocked]
-        log_floor = [each.peaks.log_floor for each in links]
-        log_floor += [math.log(_CLOCK_OUTLIERS)] * len(clocked)
+        found, count, clocks = [each.peaks for each in links], len(link_of), len(clocked)
+        counts = np.array([len(peaks.means) for peaks in found] + [1] * clocks, np.int64)
+        last, factor_of = counts.cumsum(), np.arange(count).repeat(counts)
+        rows, timing = np.zeros((count, MOST_ROWS, FEATURES)), np.zeros((clocks, *_ROWS.shape))
+        for factor, peaks in enumerate(found):
+            rows[factor, : len(peaks.rows)] = peaks.rows
+        rows[len(links) :, 0, LAG] = 1
+        lasting = np.concatenate([*(peaks.lasting for peaks in found), timing])
+        timing += _ROWS
+        timing[:, 0, 0] = [pair.lag_variance for n in clocked if (pair := links[n].reciprocity)]
+        thermal = np.concatenate([*(peaks.thermal for peaks in found), timing])
+        lags = (found[n].means[found[n].likeliest, None] for n in clocked)
+        means = np.concatenate([_NO_MEANS, *(peaks.means for peaks in found), *lags])
+        log_ratios = np.array([x for peaks in found for x in peaks.log_ratio] + [np.inf] * clocks)
+        log_priors = np.array([x for peaks in found for x in peaks.log_prior] + [0.0] * clocks)
+        degrees = [peaks.degrees for peaks in found] + [
+            2.0 * links[n].link.entries for n in clocked
+        ]
+        log_floor = [peaks.log_floor for peaks in found] + [math.log(_CLOCK_OUTLIERS)] * clocks
 
         observed = [each.link for each in links]
-        coarse = np.array([_coarse_m(link) for link in observed]).reshape(-1, 3)[link_of]
+        facts = np.array([_facts(link) for link in observed]).reshape(-1, 5)[link_of]
         centres, aliases, shifts = _arrays(observed, count)
-        # Where a path lies that has nothing to do with the geometry.
-        anywhere = np.array([_anywhere(link) for link in observed]).reshape(-1, FEATURES)[link_of]
-        anywhere[len(links) :, LAG] = anywhere[len(links) :, DELAY]
-
-        # A peak is as high as its path is above noise, but no higher than an echo would allow.
-        covariances = thermal + lasting
-        clutter = ((rows * anywhere[:, None]) @ rows.swapaxes(1, 2))[factor_of]
-        log_width = -inverse_roots(covariances)[1]
-        against_echo = log_priors - inverse_roots(covariances + clutter)[1] - log_width
-        heights = -np.logaddexp(-log_ratios, -against_echo)
-        for factor, fitted in enumerate(links):
-            if fitted.rivals and not fitted.has_echoes:  # rivals for one path keep their odds
-                own = slice(last[factor] - counts[factor], last[factor])
-                heights[own] = log_ratios[own] - (log_ratios[own] - heights[own]).max()
-        log_masses = log_width + heights
-        ends = np.array([each.link.ends for each in links], np.int64).reshape(-1, 2)
+        covariances, spans = thermal + lasting, np.array([last - counts, last]).T.copy()
+        rivalled = np.array([bool(k.rivals) and not k.has_echoes for k in links], bool)
+        log_masses = peak_masses(rows, spans, facts, rivalled, covariances, log_ratios, log_priors)
+        ends = np.array([link.ends for link in observed], np.int64).reshape(-1, 2)[link_of]
+        front = tuning.BEHIND_COST * scene.directional[ends]
+        front[len(links) :] = log_ratios[len(factor_of) - clocks :] = 0
         layout = Tables(
-            ends[link_of],
-            np.array([last - counts, last]).T.copy(),
+            ends,
+            spans,
             aliases,
             centres,
-            coarse,
-            tuning.BEHIND_COST
-            * scene.directional[ends[link_of]]
-            * (np.arange(count) < len(links))[:, None],
-            rows.any(axis=2).sum(axis=1),
+            facts[:, :3].copy(),
+            front,
+            np.array([len(peaks.rows) for peaks in found] + [1] * clocks, np.int64),
             np.array(degrees, float),
             np.array(log_floor, float),
             shifts,
             means,
             rows,
             log_masses,
-            _reach_m(scene, ends),
+            _reach_m(scene, ends[: len(links)]),
         )
-        log_ratios[clocks] = 0
         return cls(
             links, link_of, factor_of, rows, thermal, covariances, log_masses, log_ratios, layout
         )
@@ -128,17 +113,18 @@ class Factors:
         return self.layout.ends
 
     @cached_property
+    def _whitened(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return whitening(self.rows, self.factor_of, self.covariances, self.log_masses)
+
+    @property
     def whiteners(self) -> np.ndarray:
         """The inverse Cholesky factors of `covariances`."""
-        return inverse_roots(self.covariances)[0]
+        return self._whitened[0]
 
     @cached_property
     def tables(self) -> Tables:
         """For compiled code."""
-        heights = self.log_masses + np.log(self.whiteners.diagonal(0, 1, 2)).sum(axis=1)
-        return self.layout._replace(
-            whiten=self.whiteners @ self.rows[self.factor_of], log_heights=heights
-        )
+        return self.layout._replace(whiten=self._whitened[1], log_heights=self._whitened[2])
 
     def widened(self, covariances: np.ndarray, multipath: float = 0.0) -> "Factors":
         """With further errors of the features, shape (factor, 9, 9), and a share of their own."""
@@ -157,9 +143,9 @@ class Factors:
         """With the errors that are usual in a lab, for as long as none have been learnt."""
         variances = np.zeros((len(self), FEATURES))
         variances[:, :2], variances[:, 2:8] = tuning.COARSE_DELAY_M**2, tuning.COARSE_COSINE**2
+        variances[: len(self.links), LAG] = 0
         for factor, fitted in enumerate(self.links):
             link = fitted.link
-            variances[factor, LAG] = 0
             variances[factor, CURVATURE] = (tuning.COARSE_DELAY_M / link.distance_m**2) ** 2
             if link.near_field_end is not None:  # element errors hardly turn so wide a beam
                 spread_rad = link.arrays[link.near_field_end].spread_rad.max()
@@ -169,10 +155,11 @@ class Factors:
                 measured = np.abs(fitted.peaks.rows)
                 spreads = fitted.fit.spreads[len(fitted.fit.spreads) - len(measured) :]
                 variances[factor] += (tuning.COARSE_ECHO_RAD / spreads) ** 2 @ measured**4
-        wide = self.widened(variances[:, None] * _UNIT)
+        extra = (self.rows * variances[:, None]) @ self.rows.swapaxes(1, 2)
         degrees = np.minimum(self.layout.degrees, tuning.COARSE_DEGREES)
         return replace(
-            wide,
+            self,
+            covariances=self.covariances + extra[self.factor_of],
             layout=self.layout._replace(
                 degrees=degrees, front=tuning.COARSE_BEHIND_SHARE * self.layout.front
             ),
@@ -185,14 +172,70 @@ def select(tables: Tables, which: np.ndarray) -> Tables:
     return Tables(*(each[which] for each in tables[:count]), *tables[count:])  # type: ignore[index]
 
 
-def _coarse_m(link: Observation) -> tuple[float, float, float]:
+def _facts(link: Observation) -> tuple[float, ...]:
+    """`Tables.coarse`, and the variances of an arbitrary path's delay and curvature."""
     back_m = link.reverse.coarse_m if link.reverse else 0.0
-    return link.coarse_m, link.coarse_m - back_m, link.wrap_m
+    anywhere = min(link.band.wrap_m, tuning.ECHO_REACH_M) ** 2 / 12, link.distance_m**-2
+    return link.coarse_m, link.coarse_m - back_m, link.wrap_m, *anywhere
 
 
-def _anywhere(link: Observation) -> list[float]:
-    delay = min(link.band.wrap_m, tuning.ECHO_REACH_M) ** 2 / 12
-    return [delay, 0.0, *[1 / 3] * 6, link.distance_m**-2]
+@jit(**FAST)
+def peak_masses(
+    rows: np.ndarray,
+    spans: np.ndarray,
+    facts: np.ndarray,
+    rivalled: np.ndarray,
+    covariances: np.ndarray,
+    log_ratios: np.ndarray,
+    log_priors: np.ndarray,
+) -> np.ndarray:
+    """A peak is as high as its path is above noise, but no higher than an echo would allow.
+
+    Args:
+        facts: By factor, from `_facts`. They say where a path lies that ignores the geometry.
+        rivalled: Whether a link's peaks are rivals for one path, which keep their odds.
+    """
+    masses, costs = np.zeros(len(covariances)), np.zeros(len(covariances))
+    own, wide, anywhere = np.zeros(_ROWS.shape), np.zeros(_ROWS.shape), np.full(FEATURES, 1 / 3)
+    for factor in range(len(rows)):
+        of_link, most = factor < len(rivalled), 0.0
+        anywhere[DELAY], anywhere[CURVATURE] = facts[factor, 3], facts[factor, 4]
+        anywhere[LAG] = 0.0 if of_link else anywhere[DELAY]
+        for peak in range(spans[factor, 0], spans[factor, 1]):
+            for i in range(MOST_ROWS):
+                for j in range(i + 1):
+                    own[i, j] = wide[i, j] = covariances[peak, i, j]
+                    for k in range(FEATURES):
+                        wide[i, j] += rows[factor, i, k] * anywhere[k] * rows[factor, j, k]
+            log_width = math.log(cholesky(own, len(own)))
+            against_echo = log_priors[peak] + math.log(cholesky(wide, len(wide))) - log_width
+            height = -log_add(-log_ratios[peak], -against_echo)
+            masses[peak], costs[peak] = log_width + height, log_ratios[peak] - height
+            most = max(most, costs[peak])
+        if of_link and rivalled[factor]:
+            for peak in range(spans[factor, 0], spans[factor, 1]):
+                masses[peak] += costs[peak] - most
+    return masses
+
+
+@jit(**FAST)
+def whitening(
+    rows: np.ndarray, factor_of: np.ndarray, covariances: np.ndarray, log_masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`whiteners`, and the tables' `whiten` and `log_heights`."""
+    roots, heights = np.zeros(covariances.shape), log_masses.copy()
+    whiten = np.zeros((len(roots), MOST_ROWS, FEATURES))
+    for peak in range(len(roots)):
+        for i in range(MOST_ROWS):
+            for j in range(i + 1):
+                roots[peak, i, j] = covariances[peak, i, j]
+        heights[peak] -= math.log(cholesky(roots[peak], roots.shape[1]))
+        invert_factor(roots[peak], roots.shape[1])
+        for i in range(MOST_ROWS):
+            for j in range(i + 1):
+                for k in range(FEATURES):
+                    whiten[peak, i, k] += roots[peak, i, j] * rows[factor_of[peak], j, k]
+    return roots, whiten, heights
 
 
 def _arrays(links: list[Observation], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -300,19 +300,6 @@ def invert(matrix: np.ndarray, out: np.ndarray, work: np.ndarray) -> float:
     return determinant
 
 
-@jit(**FAST)
-def inverse_roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse Cholesky factors of positive definite matrices, and their log determinants."""
-    roots, logs, size = np.zeros(matrices.shape), np.zeros(len(matrices)), matrices.shape[1]
-    for n in range(len(matrices)):
-        for row in range(size):
-            for column in range(row + 1):
-                roots[n, row, column] = matrices[n, row, column]
-        logs[n] = -math.log(cholesky(roots[n], size))
-        invert_factor(roots[n], size)
-    return roots, logs
-
-
 @jit(**INNER)
 def log_add(first: float, second: float) -> float:
     """log(exp(first) + exp(second))."""
@@ -364,28 +351,34 @@ def linearise(
 @jit(**FAST)
 def compatibility(
     t: Tables,
-    factor: int,
-    rx: np.ndarray,
-    rx_covariances: np.ndarray,
-    tx: np.ndarray,
-    tx_covariances: np.ndarray,
+    between: np.ndarray,
+    own: np.ndarray,
+    own_covariances: np.ndarray,
+    peer: np.ndarray,
+    peer_covariances: np.ndarray,
 ) -> np.ndarray:
-    """log psi between each Gaussian kernel of the rx and each of the tx, shape (rx, tx)."""
-    work, table = new_work(), np.empty((len(rx), len(tx)))
-    for a in range(len(rx)):
-        for b in range(len(tx)):
-            log_prior = set_features(t, factor, rx[a], tx[b], work.features)
-            clear_slack(work)
+    """The sum of log psi between each of our Gaussian kernels and each of a peer's; (own, peer).
+
+    Args:
+        between: The factors, each with our end of it; shape (factor, 2).
+    """
+    work, table = new_work(), np.zeros((len(own), len(peer)))
+    for cell in range(table.size * len(between)):
+        a, b, number = cell // len(peer) % len(own), cell % len(peer), cell // table.size
+        factor, side = between[number, 0], between[number, 1]
+        rx, tx = (peer[b], own[a]) if side else (own[a], peer[b])
+        log_prior = set_features(t, factor, rx, tx, work.features)
+        clear_slack(work)
+        for end in range(2):
+            set_slack(work, own_covariances[a] if end == side else peer_covariances[b], end)
+        peak, value = nearest_peak(t, factor, work)
+        if value > t.log_floor[factor]:
+            set_jacobian(t, factor, rx, tx, work, (0, 2))
+            whiten(t, factor, peak, work)
+            value = 0.0
             for end in range(2):
-                set_slack(work, tx_covariances[b] if end else rx_covariances[a], end)
-            peak, value = nearest_peak(t, factor, work)
-            if value > t.log_floor[factor]:
-                set_jacobian(t, factor, rx[a], tx[b], work, (0, 2))
-                whiten(t, factor, peak, work)
-                value = 0.0
-                for end in range(2):
-                    covariance = tx_covariances[b] if end else rx_covariances[a]
-                    value += marginalise(t.rows[factor], work, covariance, end)
-                value += student(t, factor, peak, work, t.degrees[factor])[0]
-            table[a, b] = log_add(value + log_prior, t.log_floor[factor])
+                covariance = own_covariances[a] if end == side else peer_covariances[b]
+                value += marginalise(t.rows[factor], work, covariance, end)
+            value += student(t, factor, peak, work, t.degrees[factor])[0]
+        table[a, b] += log_add(value + log_prior, t.log_floor[factor])
     return table

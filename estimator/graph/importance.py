@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, INNER, jit
+from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
 from hwsync.estimator.core.states import CLOCK, local, retract
+from hwsync.estimator.core.tuning import KEPT_GAP
 from hwsync.estimator.graph.geometry import cholesky, invert, log_add
 from hwsync.estimator.graph.messages import Node, quadratic
 from hwsync.estimator.graph.priors import log_within
@@ -20,21 +21,60 @@ def _unbind(node: Node, information: np.ndarray) -> None:
         information[i, i] -= _UNBOUND * node.kernel_precision[i] * node.free[i]
 
 
-@jit(**FAST)
-def weigh_maxima(
-    node: Node, states: np.ndarray, kept: np.ndarray, information: np.ndarray, masses: np.ndarray
-) -> np.ndarray:
-    """Add the bounds to the log `masses`, of which those not `kept` become -inf.
+@jit(**EXACT)
+def _heaviest(log_weights: np.ndarray) -> np.ndarray:
+    """The numbers of those that are worth carrying, the heaviest first; by Shell's sort."""
+    order, count, top = np.zeros(len(log_weights), np.int64), 0, -np.inf
+    for value in log_weights:
+        top = max(top, value)
+    for n in range(len(order)):
+        order[count] = n
+        count += log_weights[n] >= top - KEPT_GAP
+    gap = count
+    while gap > 1:
+        gap = gap // 3 + 1
+        for n in range(gap, count):
+            while n >= gap and log_weights[order[n - gap]] < log_weights[order[n]]:
+                order[n - gap], order[n] = order[n], order[n - gap]
+                n -= gap
+    return order[: max(count, 1)]
 
-    Returns whether each maximum is narrow.
+
+@jit(**EXACT)
+def _rows(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """values[order], which numba takes much longer to compile."""
+    out, width = (
+        np.empty((len(order), *values.shape[1:]), values.dtype),
+        values.size // len(values),
+    )
+    for n in range(len(order)):
+        for i in range(width):
+            out.flat[n * width + i] = values.flat[order[n] * width + i]
+    return out
+
+
+@jit(**FAST)
+def heaviest_maxima(
+    node: Node,
+    states: np.ndarray,
+    kept: np.ndarray,
+    information: np.ndarray,
+    log_messages: np.ndarray,
+    log_rest: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Of those from `climb` that are worth carrying: states, information, log masses, narrowness.
+
+    The heaviest come first.
     """
     narrow, covariance, work = np.zeros(len(states), np.bool_), np.zeros((7, 7)), np.zeros((7, 7))
+    masses = np.full(len(states), -np.inf)
     for s in range(len(states)):
         if not kept[s]:
-            masses[s] = -np.inf
             continue
         invert(information[s], covariance, work)
-        masses[s] += log_within(states[s], covariance, 1.0, node.bounds, node.box_m)
+        masses[s] = log_rest[s] + log_within(states[s], covariance, 1.0, node.bounds, node.box_m)
+        for slot in range(log_messages.shape[1]):
+            masses[s] += log_messages[s, slot]
         # All eigenvalues are under a limit if what the limit leaves is positive definite.
         for i in range(CLOCK):
             for j in range(i + 1):
@@ -46,7 +86,13 @@ def weigh_maxima(
         narrow[s] = True
         for i in range(CLOCK):
             narrow[s] &= work[i, i] > 1e-6
-    return narrow
+    order = _heaviest(masses)
+    return (
+        _rows(states, order),
+        _rows(information, order),
+        _rows(masses, order),
+        _rows(narrow, order),
+    )
 
 
 @jit(**FAST)
@@ -116,11 +162,15 @@ def merge(
     states: np.ndarray,
     information: np.ndarray,
     log_weights: np.ndarray,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Let one kernel stand for each narrow mode, with the weight of all its particles.
 
-    The kernels' `states`, `information` and `log_weights` change in place. Returns what the prior's
-    bounds took from each, for which a broad one has `edge_scale` times its maximum's covariance.
+    The kernels' `states`, `information` and `log_weights` change in place. For the prior's bounds,
+    a broad one has `edge_scale` times its maximum's covariance.
+
+    Returns:
+        The kernels that are worth carrying, the heaviest first; and of those the covariances, the
+        normalised log weights, and what the bounds took from each.
     """
     log_bounds, first = np.zeros(len(source)), 0
     for p in range(len(source)):
@@ -138,7 +188,17 @@ def merge(
                 log_add(log_weights[first], log_weights[p]),
                 -np.inf,
             )
-    return log_bounds
+    kept, work, total = _heaviest(log_weights), np.zeros((7, 7)), -np.inf
+    own, weights = np.zeros((len(kept), 7, 7)), _rows(log_weights, kept)
+    for k in range(len(kept)):
+        total = log_add(total, weights[k])
+        invert(information[kept[k]], own[k], work)
+        for i in range(7):
+            for j in range(7):
+                own[k, i, j] *= node.free[i] and node.free[j]
+    for k in range(len(kept)):
+        weights[k] -= total
+    return kept, own, weights, _rows(log_bounds, kept)
 
 
 @jit(**FAST)

@@ -10,8 +10,8 @@ from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.factors import select
 from hwsync.estimator.graph.solver import Problem, Solution
 
-# What else one mode of a solution gains, given the numbers of the solution's factors.
-Gain = Callable[[Solution, int, np.ndarray], float]
+# What else some modes of a solution gain, by mode and factor, given those factors' numbers.
+Gain = Callable[[Solution, list[int], np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +81,14 @@ def ranked(
     if problem.scene.unknown.sum() <= tuning.WHOLE_GRAPH or not modes.rivals:
         solution = _solved(problem, modes.states(), rough)
         everyone = np.flatnonzero(problem.scene.unknown)
-        best, rivals = _compared(solution, everyone, np.arange(len(problem.tables.ends)), gain)
-        return Modes(solution.states[best], tuple(rivals), best > 0), solution.select([best])
+        factors = np.arange(len(problem.tables.ends))
+        best, rivals, crossings = _compared(solution, everyone, factors, gain)
+        found = Modes(solution.states[best], tuple(rivals), best > 0)
+        if crossings and rough is None:
+            solution = problem.solve(States(np.concatenate([found.states().values, crossings])))
+            best, rivals, _ = _compared(solution, everyone, factors, gain)
+            found = Modes(solution.states[best], tuple(rivals), found.overturned or best > 0)
+        return found, solution.only(best)
 
     # In a large graph, each rival is solved against the best on the part where they differ.
     solution, rivals, overturned = _solved(problem, modes.best[None], rough), [], False
@@ -104,7 +110,7 @@ def ranked(
         pair = _solved(
             sharp, States.stack([states, states.replacing(rival.apertures, rival.states)]), wide
         )
-        best, others = _compared(pair, part, factors, gain)
+        best, others, _ = _compared(pair, part, factors, gain)
         rivals += others
         if best:
             states, overturned = pair.states[best], True
@@ -123,15 +129,15 @@ def _solved(problem: Problem, states: States, rough: Problem | None) -> Solution
 
 def _compared(
     solution: Solution, apertures: np.ndarray, factors: np.ndarray, gain: Gain
-) -> tuple[int, list[Rival]]:
-    """The best mode's number, and the others that are distinct and not hopeless."""
+) -> tuple[int, list[Rival], list[np.ndarray]]:
+    """The best mode's number, the others that are distinct and not hopeless, and `_crossings`."""
     if len(solution) == 1:
-        return 0, []
+        return 0, [], []
     states, masses = solution.states, solution.log_masses
     order = (-masses.round(1)).argsort(kind="stable")
     order = order[masses[order] > masses.max() - tuning.KEPT_GAP]
     own = states[order[:, None], apertures]
-    variances = np.array([solution.covariances(mode).diagonal(0, 1, 2) for mode in order.tolist()])
+    variances = solution.covariances(order).diagonal(0, 2, 3)
     limits = np.minimum(np.sqrt(variances[:, apertures]) / 2, 0.3) + 1e-6
     same = (np.abs(own[None].local(own[:, None])) <= limits[:, None]).all(axis=(2, 3)).tolist()
     places: list[int] = []
@@ -140,8 +146,9 @@ def _compared(
             places.append(place)
     kept = order[places].tolist()
     if len(kept) == 1:
-        return kept[0], []
-    gains = np.array([gain(solution, mode, factors) for mode in kept])
+        return kept[0], [], []
+    by_factor = gain(solution, kept, factors)
+    gains = by_factor.sum(axis=1)
     totals = masses[kept] + gains
     first = int(totals.argmax())
     best, peaks = kept[first], np.where(solution.used, solution.at.peaks, -1)[kept]
@@ -157,4 +164,22 @@ def _compared(
         )
         for n in np.argsort(-totals, kind="stable")[1:].tolist()
     ]
-    return best, rivals
+    return best, rivals, _crossings(solution, kept, first, by_factor)
+
+
+def _crossings(
+    solution: Solution, modes: list[int], first: int, gains: np.ndarray
+) -> list[np.ndarray]:
+    """The values of `modes[first]` with an end of a link as in the mode that gains most by it.
+
+    The messages know nothing of these gains, so the search may not have joined the best parts.
+    """
+    values, ends, swaps = solution.states.values, solution.problem.tables.ends, set()
+    for factor in (gains.max(axis=0) > gains[first] + tuning.KEPT_GAP / 2).nonzero()[0]:
+        donor = modes[gains[:, factor].argmax()]
+        swaps |= {(donor, end) for end in ends[factor] if solution.problem.free[end].any()}
+    crossings = []
+    for donor, aperture in sorted(swaps):
+        crossings.append(values[modes[first]].copy())
+        crossings[-1][aperture] = values[donor, aperture]
+    return crossings

@@ -23,16 +23,15 @@ import numpy as np
 
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
+from hwsync.estimator.core.states import CLOCK, DIMENSIONS, States
 from hwsync.estimator.graph import importance, proposals
 from hwsync.estimator.graph.factors import Factors
-from hwsync.estimator.graph.geometry import inverse_roots
 from hwsync.estimator.graph.messages import Inbox, Node, climb
 from hwsync.estimator.graph.priors import priors_of
 from hwsync.estimator.resampling import Weights, systematic_resample
 
-_NO_TETHERS, _UNIT = np.zeros((0, 13)), np.eye(DIMENSIONS)[None]
-_PULLS, _STEPS, _KERNEL_STEPS = 4, 8, 3
+_NO_STATES, _UNIT = np.zeros((0, 13)), np.eye(DIMENSIONS)[None]
+_STEPS, _KERNEL_STEPS = 8, 3
 _PER_NARROW_MODE = 3  # particles; their weights hardly differ
 
 
@@ -89,10 +88,12 @@ class Propagation:
         for factor, (rx, tx) in enumerate(factors.ends.tolist()):
             self.factors_between[rx].setdefault(tx, []).append((factor, 0))
             self.factors_between[tx].setdefault(rx, []).append((factor, 1))
-        self.order = np.flatnonzero(scene.anchors).tolist()
+        self._boxes = np.concatenate(scene.search_bounds, axis=1).reshape(-1, 2, 4)
+        self.order = scene.anchors.nonzero()[0].tolist()
         self.beliefs = {aperture: self._surveyed(aperture) for aperture in self.order}
         self.sweeps: list[dict[int, Belief]] = []
         self._cavities: dict[int, dict[int, Kernels]] = {}
+        self._nodes: dict[tuple[int, float], Node] = {}
         # Evidence that runs round a loop is counted again. As in tree-reweighted BP, the modes'
         # odds are tempered by the share of the edges that a spanning tree holds.
         unknown = scene.unknown[factors.ends].all(axis=1)
@@ -130,95 +131,86 @@ class Propagation:
 
         Unless `bounded`, kernels at the edge of the prior keep their whole weight.
         """
-        node, rng = self._node(aperture, detail), self._rng
+        if (aperture, detail) not in self._nodes:
+            self._nodes[aperture, detail] = self._node(aperture, detail)
+        node, rng = self._nodes[aperture, detail], self._rng
         senders, inbox = self._inbox(aperture)
         seeds, information, log_masses, narrow = self._maxima(aperture, node, inbox, detail)
 
-        counts = np.where(narrow, _PER_NARROW_MODE, 1)
-        if not narrow.all():
+        counts = 1 + (_PER_NARROW_MODE - 1) * narrow
+        if not all(narrow.tolist()):
             shares = np.exp((log_masses - log_masses[0]) / 2) * ~narrow
             total = tuning.PARTICLES * detail**5 * min(1.0, 3 * shares.max())
             counts = counts + np.rint(total * shares / shares.sum()).astype(int)
         source = np.arange(len(counts)).repeat(counts)
         noise = rng.standard_normal((len(source), DIMENSIONS))
         particles, log_proposal, covariances = importance.draw(
-            node, seeds.values, information, narrow, counts, noise
+            node, seeds, information, narrow, counts, noise
         )
-        states, pulls = seeds[source], np.zeros(len(source), np.int64)
+        states, pulls = seeds.take(source, 0), np.zeros(len(source), np.int64)
         _, parts, normals, log_messages, log_rest = climb(
-            self.factors.tables, inbox, node, states.values, particles, pulls, _KERNEL_STEPS
+            self.factors.tables, inbox, node, states, particles, pulls, _KERNEL_STEPS
         )
         log_weights = log_messages.sum(axis=1) + log_rest - log_proposal
         edge = 1 / 16 if bounded else 16.0
-        log_bounds = importance.merge(
-            node, seeds.values, covariances, narrow, source, edge, states.values, parts, log_weights
+        kept, covariances, log_weights, log_bounds = importance.merge(
+            node, seeds, covariances, narrow, source, edge, states, parts, log_weights
         )
-        kept = _heaviest(log_weights)
-        parts, log_weights = parts[kept], log_weights[kept]
-        roots = inverse_roots(parts)[0] * node.free
+        states, parts, normals, log_messages, source = (
+            each.take(kept, 0) for each in (states, parts, normals, log_messages, source)
+        )
         return Belief(
-            states[kept],
-            roots.swapaxes(1, 2) @ roots,
-            log_weights - np.logaddexp.reduce(log_weights),
-            narrow[source[kept]],
-            log_bounds[kept],
+            States(states),
+            covariances,
+            log_weights,
+            narrow.take(source),
+            log_bounds,
             senders,
             parts,
-            normals[kept],
-            log_messages[kept],
+            normals,
+            log_messages,
         )
 
     def _maxima(
         self, aperture: int, node: Node, inbox: Inbox, detail: float
-    ) -> tuple[States, np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
         """Distinct local maxima, with their information, Laplace masses and narrowness."""
-        known = [self.beliefs[aperture].states.values] if aperture in self.beliefs else []
+        factors, earlier, count = self.factors, self.beliefs.get(aperture), tuning.SEEDS * detail**4
+        known, places = earlier.states.values if earlier else _NO_STATES, _NO_STATES
         if self._guesses is not None:
-            known.append(self._guesses.values[:, aperture])
-        tables, rng = self.factors.tables, self._rng
-        count = int(tuning.SEEDS * detail**4)
-        earlier = self.beliefs.get(aperture)
+            known = np.concatenate([known, self._guesses.values[:, aperture]])
         if earlier and earlier.senders and earlier.narrow[0] and self._explains(aperture, earlier):
             count //= 6
-        states = proposals.from_prior(self.scene, aperture, count, rng)
-        placed = np.zeros(count, dtype=bool)
+        tables, links, box = factors.tables, len(factors.links), self._boxes[aperture]
         for second in (True,) if count < tuning.SEEDS else (False, True):
-            fresh = proposals.from_peaks(self.factors, inbox, node, states, placed, rng).values
-            values = np.concatenate([*known, fresh])
-            pulls = _PULLS * (np.arange(len(values)) >= len(values) - len(fresh))
-            pulls[len(values) - len(fresh) :: 4] = 0  # the nearest peak of a blocked link misleads
-            kept, information, _, log_messages, log_rest = climb(
-                tables, inbox, node, values, _NO_TETHERS, pulls, _STEPS
+            draws = self._rng.random((int(count), proposals.DRAWS))
+            states, pulls = proposals.starts(
+                tables, factors.rows, links, inbox, node, box, known, places, draws
             )
-            log_masses = log_messages.sum(axis=1) + log_rest
-            narrow = importance.weigh_maxima(node, values, kept, information, log_masses)
-            seeds, order = States(values), _heaviest(log_masses)
-            if second or not self.scene.free[aperture, 3:].any():
+            kept, information, _, log_messages, log_rest = climb(
+                tables, inbox, node, states, _NO_STATES, pulls, _STEPS
+            )
+            found = importance.heaviest_maxima(
+                node, states, kept, information, log_messages, log_rest
+            )
+            if second or not any(node.free.tolist()[3:]):
                 break
             # Mirror images and clock wraps share a position, so try the best ones again.
-            known, count = (
-                [seeds.values[order], self._wraps(aperture, seeds[order[0]])],
-                count // 3 + 4,
-            )
-            places = seeds[order[np.minimum(np.arange(count) % 4, len(order) - 1) // 2]]
-            states = proposals.from_prior(self.scene, aperture, count, rng)
-            states, placed = states.taking("position", places), np.ones(count, dtype=bool)
+            places, count = found[0], count // 3 + 4
+            known = self._with_wraps(aperture, places)
         # Of those far behind, a few are enough to recover from a neighbour's mistake.
-        order = order[: max(8, np.count_nonzero(log_masses > log_masses[order[0]] - 12))]
-        return seeds[order], information[order], log_masses[order], narrow[order]
+        log_masses = found[2].tolist()
+        most = max(8, sum(each > log_masses[0] - 12 for each in log_masses))
+        return found if most >= len(log_masses) else tuple(each[:most] for each in found)
 
-    def _wraps(self, aperture: int, state: States) -> np.ndarray:
-        """The values of a state with its clock up to two delay wraps away, within the prior."""
-        between = self.factors_between[aperture].values()
-        wrap_m = min(
-            (self.factors.layout.coarse[each[0][0], 2] for each in between), default=np.inf
-        )
-        low, high = (bound[aperture, 3] for bound in self.scene.search_bounds)
-        shifted = (float(state.clock_m) + wrap_m * wraps for wraps in (-2, -1, 1, 2))
-        clocks_m = [clock_m for clock_m in shifted if low < clock_m < high]
-        states = States(state.values[None].repeat(len(clocks_m), axis=0))
-        states.clock_m[:] = clocks_m
-        return states.values
+    def _with_wraps(self, aperture: int, values: np.ndarray) -> np.ndarray:
+        """States, and the first with its clock up to two delay wraps away, within the prior."""
+        between, coarse = self.factors_between[aperture].values(), self.factors.layout.coarse
+        wrap_m = min((coarse.item(each[0][0], 2) for each in between), default=np.inf)
+        (low, high), (*pose, own_m) = self._boxes[aperture, :, 3].tolist(), values[0].tolist()
+        shifted = (own_m + wrap_m * wraps for wraps in (-2, -1, 1, 2))
+        others = [[*pose, clock_m] for clock_m in shifted if low < clock_m < high]
+        return np.concatenate([values, others]) if others else values
 
     def _explains(self, aperture: int, belief: Belief) -> bool:
         """Whether every message in the belief supports its best kernel."""
@@ -265,7 +257,7 @@ class Propagation:
             return peers
         if len(news := set(after.senders) - set(before.senders)) == 1 and before.narrow[0]:
             peers -= news
-        if not (before.narrow[0] or after.narrow[0]):
+        if not peers or not (before.narrow[0] or after.narrow[0]):
             return peers if news else set()
         for first, second in (before, after), (after, before):
             steps = first.states[:, None].local(second.states[None, :8])
@@ -323,40 +315,33 @@ class Propagation:
         scene = self.scene
         variances = scene.prior_variance[aperture] * (4 - 3 * scene.surveyed[aperture])
         state = States(scene.given.values[[aperture]])
-        state.clock_m[:] = sum(bound[aperture, 3] for bound in scene.search_bounds) / 2
+        state.clock_m[0] = sum(self._boxes[aperture, :, 3].tolist()) / 2
         return Belief(state, variances * _UNIT, np.zeros(1), np.ones(1, bool), np.zeros(1))
 
     def _node(self, aperture: int, detail: float) -> Node:
         scene = self.scene
         free, survey_std = scene.free[aperture], scene.survey_std[aperture]
-        widths = np.empty(DIMENSIONS)
-        widths[POSITION] = tuning.KERNEL_SHARE * scene.size_m[aperture]
-        widths[POSITION] = min(widths[0], self.factors.layout.reach / 8) / detail
-        widths[ROTATION] = tuning.KERNEL_RAD / math.sqrt(detail)
+        size_m, reach_m = scene.size_m.item(aperture), self.factors.layout.reach
+        width_m = min(tuning.KERNEL_SHARE * size_m, reach_m / 8) / detail
+        widths = [width_m] * 3 + [tuning.KERNEL_RAD / math.sqrt(detail)] * 3
         # The factors are linear in the clock, so its kernel can be as wide as its prior.
-        widths[CLOCK] = max(math.sqrt(scene.prior_variance[aperture, CLOCK]), widths[0])
+        widths.append(max(math.sqrt(scene.prior_variance[aperture, CLOCK]), width_m))
         return Node(
             free,
             scene.given.values[aperture],
-            np.where(survey_std > 0, 1 / (survey_std**2 + 1e-300), 0.0),
-            np.where(free, widths**-2, 1.0),
-            float(min(scene.size_m[aperture], 2 * self.factors.layout.reach)),
+            np.array([each and 1 / (each**2 + 1e-300) for each in survey_std.tolist()]),
+            np.array([w**-2 if own else 1.0 for w, own in zip(widths, free.tolist(), strict=True)]),
+            float(min(size_m, 2 * reach_m)),
             priors_of(scene).bounds[aperture],
-            float(scene.size_m[aperture]),
+            size_m,
         )
-
-
-def _heaviest(log_weights: np.ndarray) -> np.ndarray:
-    """The numbers of those that are worth carrying, the heaviest first."""
-    order = (-log_weights).argsort()
-    return order[: np.count_nonzero(log_weights > log_weights[order[0]] - tuning.KEPT_GAP)]
 
 
 def _reduced(belief: Belief, rng: np.random.Generator) -> Belief:
     """With the broad kernels resampled to as many as a message can afford."""
-    broad, narrow = np.flatnonzero(~belief.narrow), np.flatnonzero(belief.narrow)
     if len(belief.narrow) <= tuning.MOST_KERNELS:
         return belief
+    broad, narrow = np.flatnonzero(~belief.narrow), np.flatnonzero(belief.narrow)
     log_weights = belief.log_weights.copy()
     if len(broad) > tuning.MOST_KERNELS:
         # By flattened weights, so that a light ring survives beside a heavy one.

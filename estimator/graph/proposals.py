@@ -9,15 +9,16 @@ import math
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, INNER, jit
+from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import DIMENSIONS, ROTATION, States, retract
-from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import Tables
 from hwsync.estimator.graph.messages import Inbox, Node
 from hwsync.estimator.links.peaks import CURVATURE, DELAY, LAG
 
+DRAWS = DIMENSIONS + 20  # uniform numbers that a start takes
 _KEPT_BEHIND = 0.15  # of the draws that put a peer behind a "front" array
+_PULLS = 4  # steps
 
 
 def from_prior(scene: Scene, aperture: int, count: int, rng: np.random.Generator) -> States:
@@ -27,11 +28,11 @@ def from_prior(scene: Scene, aperture: int, count: int, rng: np.random.Generator
     return States(within(scene.given.values[aperture], low, high, turnable, draws))
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def within(
     given: np.ndarray, low: np.ndarray, high: np.ndarray, turnable: np.ndarray, draws: np.ndarray
 ) -> np.ndarray:
-    """`from_prior`, compiled. `draws` are uniform, of shape (state, 7)."""
+    """`from_prior`, compiled. `draws` are uniform, of shape (state, 7) or wider."""
     states, turn = np.zeros((len(draws), len(given))), np.zeros(DIMENSIONS)
     for s in range(len(draws)):
         for i in range(len(given)):
@@ -44,22 +45,46 @@ def within(
     return states
 
 
-def from_peaks(
-    factors: Factors,
+@jit(**FAST)
+def starts(
+    t: Tables,
+    rows: np.ndarray,
+    links: int,
     inbox: Inbox,
     node: Node,
-    start: States,
-    placed: np.ndarray,
-    rng: np.random.Generator,
-) -> States:
-    """`start`, changed to agree with randomly chosen peaks. Those that are `placed` stay put."""
-    states = start.values.copy()
-    geometric = np.flatnonzero(inbox.factors[:, 0] < len(factors.links))
-    if len(geometric):
-        open_ended = node.free & (node.survey_precision == 0)
-        draws = rng.random((len(states), 20))
-        propose(factors.tables, factors.rows, inbox, geometric, open_ended, states, placed, draws)
-    return States(states)
+    box: np.ndarray,
+    known: np.ndarray,
+    places: np.ndarray,
+    draws: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `known` states, then prior draws changed to agree with random peaks; and their pulls.
+
+    Args:
+        rows, links: Of the factors: their `rows`, and how many are of a link's geometry.
+        box: The aperture's `search_bounds`, shape (2, 4).
+        places: If not empty, the new states stay at the positions of the first of these.
+        draws: Uniform, of shape (new state, `DRAWS`).
+    """
+    free, messages, count = node.free.copy(), np.zeros(len(inbox.factors), np.int64), 0
+    for i in range(DIMENSIONS):
+        free[i] &= node.survey_precision[i] == 0
+    for message in range(len(messages)):
+        messages[count] = message
+        count += inbox.factors[message, 0] < links
+    fresh = within(node.given, box[0], box[1], free[3:6], draws)
+    for s in range(len(fresh) if len(places) else 0):
+        for i in range(3):
+            fresh[s, i] = places[min(s % 4, len(places) - 1) // 2, i]
+    if count:
+        _propose(t, rows, inbox, messages[:count], free, fresh, len(places) > 0, draws)
+    states = np.empty((len(known) + len(fresh), fresh.shape[1]))
+    pulls = np.zeros(len(states), np.int64)
+    for s in range(len(states)):
+        new = s - len(known)
+        pulls[s] = _PULLS * (new > 0 and new % 4 > 0)  # the nearest peak of a blocked link misleads
+        for i in range(states.shape[1]):
+            states[s, i] = known[s, i] if new < 0 else fresh[new, i]
+    return states, pulls
 
 
 @jit(**INNER)
@@ -154,26 +179,26 @@ def _nearest(value: float, wrap: float, target: float) -> float:
     return value if wrap == np.inf else value + wrap * np.rint((target - value) / wrap)
 
 
-@jit(**FAST)
-def propose(
+@jit(**INNER)
+def _propose(
     t: Tables,
     rows: np.ndarray,
     inbox: Inbox,
     messages: np.ndarray,
     free: np.ndarray,
     states: np.ndarray,
-    placed: np.ndarray,
+    placed: bool,
     draws: np.ndarray,
 ) -> None:
-    """`from_peaks`, compiled and in place. `draws` are uniform, of shape (state, 20)."""
+    """Change `states` to agree with randomly chosen peaks of these messages."""
     for s in range(len(states)):
-        x, draw = states[s], draws[s]
-        message = messages[(s + int(draws[0, 0] * len(messages))) % len(messages)]
+        x, draw = states[s], draws[s, DIMENSIONS:]
+        message = messages[(s + int(draws[0, DIMENSIONS] * len(messages))) % len(messages)]
         factor, end, slot = inbox.factors[message]
         kernel = _pick(inbox.log_weights, inbox.kernels[slot], inbox.kernels[slot + 1], draw[1])
         peak = _pick(t.log_heights, t.peaks[factor, 0], t.peaks[factor, 1], draw[2])
         peer, spread, wrap = inbox.states[kernel], inbox.covariances[kernel], t.coarse[factor, 2]
-        moves = (free[0] or free[1] or free[2]) and not placed[s]
+        moves = (free[0] or free[1] or free[2]) and not placed
         a, b, c = _to_world(
             peer,
             (

@@ -21,14 +21,13 @@ from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.solver import Solution
 from hwsync.estimator.links.peaks import MOST_ROWS
 
-_REWEIGHTINGS = 12
-
 
 def posterior_draws(solution: Solution, rng: np.random.Generator) -> States:
     """From chains that start at the solution's first mode; shape (draw, aperture)."""
     problem, tables = solution.problem, solution.problem.tables
-    start = solution.select([0] * tuning.CHAINS)
-    states, values, at = start.states, start.values, start.at
+    chains = [0] * tuning.CHAINS
+    states, values = solution.states[chains], solution.values[chains]
+    at = problem.linearise(states, values)
     pulled = np.r_[problem.scene.survey_std[problem.free], np.ones(problem.nuisance.count)]
     roots = np.divide(1, pulled, out=np.zeros(problem.size), where=pulled > 0)
     shape, draws = (tables.degrees + tables.rows) / 2, []
@@ -62,7 +61,7 @@ def excess_of_draws(covariances: np.ndarray, mode: States, draws: States) -> np.
     roots = np.linalg.cholesky(covariances + unit * fixed[:, None])
     steps = np.linalg.solve(roots, mode[None].local(draws).transpose(1, 2, 0))
     edge, along = chdtri(np.maximum((~fixed).sum(axis=1, keepdims=True), 1), 0.05), steps
-    for _ in range(_REWEIGHTINGS):
+    for _ in range(tuning.REWEIGHTINGS):
         weights = edge / np.maximum((along**2).sum(axis=1), edge) / len(draws)
         ratios, axes = np.linalg.eigh(steps * weights[:, None] @ steps.swapaxes(1, 2))
         along = axes.swapaxes(1, 2) @ steps / np.sqrt(np.maximum(ratios, 1))[..., None]

@@ -5,21 +5,21 @@ method.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
+from hwsync.estimator.graph import dense
 from hwsync.estimator.graph.geometry import RESIDUAL, Tables, linearise
 from hwsync.estimator.graph.priors import log_within_all, priors_of, pulls
 from hwsync.estimator.graph.sparse import BandCholesky, Cholesky, DenseCholesky
-from hwsync.estimator.links.peaks import FEATURES, MOST_ROWS
+from hwsync.estimator.links.peaks import FEATURES
 
 _MOST_DENSE = 320  # unknowns
 _STEPS, _SETTLED = 10, 0.1  # the latter in chi-squared
@@ -41,13 +41,9 @@ class Nuisance:
     @classmethod
     def joined(cls, factors: int, parts: "list[Nuisance]") -> "Nuisance":
         """All variables of `parts`, in their order."""
-        if len(parts := [part for part in parts if part.count]) == 1:
-            return parts[0]
-        blocks, columns, count = (
-            [np.zeros((factors, FEATURES, 0))],
-            [np.zeros((factors, 0), int)],
-            0,
-        )
+        if len(parts := [part for part in parts if part.count]) < 2:
+            return parts[0] if parts else _no_nuisance(factors)
+        blocks, columns, count = [], [], 0
         for part in parts:
             blocks.append(part.blocks)
             columns.append(np.where(part.columns < 0, -1, part.columns + count))
@@ -60,6 +56,8 @@ class Nuisance:
 
     def select(self, factors: np.ndarray) -> "Nuisance":
         """Of some factors, without the variables that they lack."""
+        if not self.columns.size:
+            return _no_nuisance(len(factors))
         columns, used = self.columns[factors], np.zeros(self.count + 1, bool)
         used[columns] = True
         numbers, used[-1] = used.cumsum() - 1, False
@@ -73,13 +71,35 @@ class Nuisance:
 
     def bias(self, values: np.ndarray) -> np.ndarray:
         """Shape (mode, factor, 9), for `values` of shape (mode, variable)."""
+        if not self.count:
+            return np.zeros((len(values), len(self.blocks), FEATURES))
         padded = np.concatenate([values, np.zeros((len(values), 1))], axis=1)
         return (self.blocks @ padded[:, self.columns, None])[..., 0]
 
     def covariances(self) -> np.ndarray:
         """Of each factor's features, shape (factor, 9, 9)."""
+        if not self.count:
+            return np.zeros((len(self.blocks), FEATURES, FEATURES))
         same = (self.columns[:, :, None] == self.columns[:, None]) & (self.columns[:, None] >= 0)
         return self.blocks @ same @ self.blocks.swapaxes(1, 2)
+
+
+@lru_cache(maxsize=16)
+def _no_nuisance(factors: int) -> Nuisance:
+    return Nuisance(np.zeros((factors, FEATURES, 0)), np.zeros((factors, 0), int), 0)
+
+
+@lru_cache(maxsize=4)
+def _numbering(scene: Scene, free: bytes) -> tuple[np.ndarray, int, np.ndarray]:
+    """The columns of the free numbers, how many they are, and their trust region's precisions.
+
+    That region keeps steps short along a ring or a ray.
+    """
+    mask, lengths = np.frombuffer(free, bool).reshape(-1, DIMENSIONS), np.empty(scene.free.shape)
+    lengths[:, POSITION] = tuning.OPEN_SHARE * scene.size_m[:, None]
+    lengths[:, ROTATION], lengths[:, CLOCK] = tuning.OPEN_ROTATION_RAD, np.inf
+    columns = mask.cumsum().reshape(mask.shape) * mask - 1
+    return columns, free.count(1), np.where(mask, lengths, np.inf) ** -2
 
 
 class Linearisation(NamedTuple):
@@ -110,10 +130,14 @@ class Problem:
         self.scene, self.tables = scene, tables
         self.nuisance = nuisance or Nuisance.joined(len(tables.ends), [])
         self.free = scene.free if free is None else free
-        self.columns = np.where(self.free, self.free.cumsum().reshape(self.free.shape) - 1, -1)
-        self.poses = int(self.free.sum())
+        self.columns, self.poses, self._damping = _numbering(scene, self.free.tobytes())
         self.size = self.poses + self.nuisance.count
-        self.factor_columns = self.columns[tables.ends].reshape(-1, 2 * DIMENSIONS)
+        self.is_dense = self.size <= _MOST_DENSE
+
+    @property
+    def factor_columns(self) -> np.ndarray:
+        """The unknowns of each factor's two ends, shape (factor, 14)."""
+        return self.columns[self.tables.ends].reshape(-1, 2 * DIMENSIONS)
 
     def linearise(
         self, states: States, values: np.ndarray | None = None, most_degrees: float = np.inf
@@ -144,14 +168,26 @@ class Problem:
             if not remaining:
                 break
             weights = at.weights * (shares if held is None else np.maximum(shares, held))
-            normals, gradients = self.normal_equations(states, values, at, weights, damped=True)
-            moves = np.array([n.solve(g) for n, g in zip(normals, gradients, strict=True)])
-            if np.vecdot(moves, gradients).max() < _SETTLED:
+            after, after_values, gain = self._stepped(states, values, at, weights)
+            if gain < _SETTLED:
                 if held is None:
                     break
                 held = None
-            states, values = self.moved(states, values, moves)
+            states, values = after, after_values
         return Solution(self, states, values, at, shares)
+
+    def _stepped(
+        self, states: States, values: np.ndarray, at: Linearisation, weights: np.ndarray
+    ) -> tuple[States, np.ndarray, float]:
+        """After one step, and the most chi-squared that a mode gains by it."""
+        if self.is_dense:
+            equations = self.dense_equations(states, values, at, weights, damped=True)
+            given = np.ascontiguousarray(states.values)
+            after, values, gain = dense.stepped(self.columns, *equations, given, values)
+            return States(after), values, gain
+        normals, gradients = self.normal_equations(states, values, at, weights, damped=True)
+        moves = np.array([n.solve(g) for n, g in zip(normals, gradients, strict=True)])
+        return *self.moved(states, values, moves), np.vecdot(moves, gradients).max()
 
     def moved(
         self, states: States, values: np.ndarray, moves: np.ndarray
@@ -172,12 +208,26 @@ class Problem:
         return pulls(priors_of(self.scene), np.ascontiguousarray(states.values))
 
     @cached_property
-    def _damping(self) -> np.ndarray:
-        """A trust region, which keeps steps short along a ring or a ray."""
-        lengths = np.empty(self.free.shape)
-        lengths[:, POSITION] = tuning.OPEN_SHARE * self.scene.size_m[:, None]
-        lengths[:, ROTATION], lengths[:, CLOCK] = tuning.OPEN_ROTATION_RAD, np.inf
-        return lengths[self.free] ** -2
+    def _unknowns(self) -> dense.Unknowns:
+        arrays = self.nuisance.blocks, self.nuisance.columns, self.tables.ends, self.tables.whiten
+        blocks, columns, ends, whiten = map(np.ascontiguousarray, arrays)
+        return dense.Unknowns(
+            self.columns, blocks, columns, ends, whiten, self._damping, self.poses, self.size
+        )
+
+    def dense_equations(
+        self,
+        states: States,
+        values: np.ndarray,
+        at: Linearisation,
+        weights: np.ndarray,
+        damped: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `normal_equations`, with the Hessians' upper triangles as one array."""
+        pulled, values = self.prior(states), np.ascontiguousarray(values)
+        return dense.normal_equations(
+            self._unknowns, at.whitened, at.peaks, weights, *pulled, values, damped
+        )
 
     def normal_equations(
         self,
@@ -188,24 +238,13 @@ class Problem:
         damped: bool,
     ) -> tuple[list[Cholesky], np.ndarray]:
         """Each mode's Hessian and gradient; `damped` keeps the step within a trust region."""
+        if self.is_dense:
+            matrices, gradients = self.dense_equations(states, values, at, weights, damped)
+            return [DenseCholesky(matrix.T) for matrix in matrices], gradients
         offsets, precisions = (each[:, self.free] for each in self.prior(states))
         gradients, diagonals = np.ones((2, len(states), self.size))
         gradients[:, : self.poses], gradients[:, self.poses :] = offsets * precisions, -values
-        diagonals[:, : self.poses] = precisions + self._damping if damped else precisions
-        if self.size <= _MOST_DENSE:
-            matrices = dense_normals(
-                at.whitened,
-                at.peaks,
-                weights,
-                self.tables.whiten,
-                self.factor_columns,
-                np.ascontiguousarray(self.nuisance.blocks),
-                np.ascontiguousarray(self.nuisance.columns),
-                self.poses,
-                diagonals,
-                gradients,
-            )
-            return [DenseCholesky(matrix) for matrix in matrices], gradients
+        diagonals[:, : self.poses] = precisions + damped * self._damping[self.free]
         roots = np.sqrt(weights)[:, :, None]
         residuals = (at.whitened[..., RESIDUAL] * roots).reshape(len(states), -1)
         normals: list[Cholesky] = []
@@ -236,52 +275,6 @@ class Problem:
         return (rows.T @ rows + own.T @ own).tocsr()
 
 
-@jit(**FAST)
-def dense_normals(
-    whitened: np.ndarray,
-    peaks: np.ndarray,
-    weights: np.ndarray,
-    whiten: np.ndarray,
-    pose_columns: np.ndarray,
-    blocks: np.ndarray,
-    columns: np.ndarray,
-    poses: int,
-    diagonals: np.ndarray,
-    gradients: np.ndarray,
-) -> np.ndarray:
-    """The lower triangle of each mode's J^T W J + `diagonals`. J^T W r is added to `gradients`."""
-    (modes, size), slots = diagonals.shape, RESIDUAL + columns.shape[1]
-    matrices = np.zeros((modes, size, size))
-    own, places = np.zeros((slots, MOST_ROWS)), np.zeros(slots, np.int64)
-    for mode in range(modes):
-        for i in range(size):
-            matrices[mode, i, i] = diagonals[mode, i]
-        for factor in range(len(columns)):
-            weight, rows, count = weights[mode, factor], whiten[peaks[mode, factor]], 0
-            for slot in range(slots):
-                extra = slot - RESIDUAL
-                place = pose_columns[factor, slot] if extra < 0 else columns[factor, extra]
-                if place < 0:
-                    continue
-                places[count], gradient, felt = place + poses * (extra >= 0), 0.0, False
-                for row in range(MOST_ROWS):
-                    value = whitened[mode, factor, row, slot] if extra < 0 else 0.0
-                    for i in range(0 if extra < 0 else FEATURES):
-                        value += rows[row, i] * blocks[factor, i, extra]
-                    own[count, row], felt = value, felt or value != 0
-                    gradient += value * whitened[mode, factor, row, RESIDUAL]
-                gradients[mode, places[count]] += weight * gradient
-                count += felt
-            for a in range(count):
-                for b in range(a + 1):
-                    value = 0.0
-                    for row in range(MOST_ROWS):
-                        value += own[a, row] * own[b, row]
-                    i, j = max(places[a], places[b]), min(places[a], places[b])
-                    matrices[mode, i, j] += weight * value * (1 + (i == j and a != b))
-    return matrices
-
-
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Maxima of the posterior. Every array has the leading axis (mode,).
@@ -300,14 +293,17 @@ class Solution:
     def __len__(self) -> int:
         return len(self.states)
 
-    def select(self, modes: np.ndarray | list[int]) -> "Solution":
-        """Some of the modes."""
-        at = Linearisation(*(each[modes] for each in self.at))
-        part = Solution(
-            self.problem, self.states[modes], self.values[modes], at, self.shares[modes]
-        )
-        if "normals" in self.__dict__:
-            part.__dict__["normals"] = [self.normals[mode] for mode in modes]
+    def only(self, mode: int) -> "Solution":
+        """One of the modes."""
+        if len(self) == 1:
+            return self
+        own = slice(mode, mode + 1)
+        at = Linearisation(*[each[own] for each in self.at])
+        part = Solution(self.problem, self.states[own], self.values[own], at, self.shares[own])
+        for name in self.__dict__.keys() & {"normals", "_matrices"}:
+            part.__dict__[name] = self.__dict__[name][own]
+        if "_inverted" in self.__dict__:
+            part.__dict__["_inverted"] = self._inverted[0][own], self._inverted[1][own]
         return part
 
     @cached_property
@@ -323,21 +319,33 @@ class Solution:
     @cached_property
     def normals(self) -> list[Cholesky]:
         """The Hessians."""
+        if self.problem.is_dense:
+            return [DenseCholesky(matrix.T) for matrix in self._matrices]
         return self.problem.information(self.states, self.values, self.at, self.weights)
 
-    def covariances(self, mode: int = 0) -> np.ndarray:
-        """Of each aperture, shape (aperture, 7, 7)."""
-        known = self.__dict__.setdefault("_covariances", {})
-        if mode not in known:
-            known[mode] = self.normals[mode].blocks(self.problem.columns)
-        return known[mode]
+    @cached_property
+    def _matrices(self) -> np.ndarray:
+        arguments = self.states, self.values, self.at, self.weights
+        return self.problem.dense_equations(*arguments, damped=False)[0]
+
+    @cached_property
+    def _inverted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariances, and the log determinants of the Hessians."""
+        if (problem := self.problem).is_dense:
+            return dense.inverted(problem.columns, problem.poses, self._matrices)
+        blocks = [normal.blocks(problem.columns) for normal in self.normals]
+        return np.array(blocks), np.array([normal.log_determinant for normal in self.normals])
+
+    def covariances(self, mode: int | np.ndarray = 0) -> np.ndarray:
+        """Of each aperture, shape (aperture, 7, 7), after the axis of any array of modes."""
+        return self._inverted[0][mode]
 
     @cached_property
     def log_masses(self) -> np.ndarray:
         """Each mode's log probability, up to a constant."""
         problem, scene = self.problem, self.problem.scene
         offsets, precisions = problem.prior(self.states)
-        covariances = np.array([self.covariances(mode) for mode in range(len(self))])
+        covariances, log_determinants = self._inverted
         states = np.ascontiguousarray(self.states.values)
         bounds = log_within_all(priors_of(scene), states, covariances)
         spared = 0.0
@@ -352,5 +360,5 @@ class Solution:
             + bounds @ problem.free.any(axis=1)
             - (offsets**2 * precisions * (problem.free & scene.surveyed)).sum(axis=(1, 2)) / 2
             - np.vecdot(self.values, self.values) / 2
-            - np.array([normal.log_determinant for normal in self.normals]) / 2
+            - log_determinants / 2
         )

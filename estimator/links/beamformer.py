@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwsync.estimator.compiling import EXACT, INNER, jit
+from hwsync.estimator.compiling import EXACT, INLINE, INNER, jit
 from hwsync.estimator.lanes import (
-    LANES,
+    HALF_LANES,
     add_product,
-    complex_table,
     conjugate,
+    half_complex_table,
+    half_zeros_like,
     largest,
-    load,
+    load_half,
     real,
-    real_table,
     store,
-    zeros_like,
 )
 from hwsync.estimator.links.manifolds import ArrayManifold
 from hwsync.estimator.links.observations import Observation
@@ -68,28 +67,42 @@ def spectrum_peaks(
 @lru_cache(maxsize=256)
 def _beams_of(array: ArrayManifold) -> _Beams:
     elements, points = array.grid_beams.shape
-    padded = np.pad(array.grid_beams, ((0, 0), (0, -points % LANES)))
-    by_group = padded.reshape(elements, -1, LANES).swapaxes(0, 1).reshape(-1, LANES)
-    weights = complex_table(len(by_group))
+    padded = np.pad(array.grid_beams, ((0, 0), (0, -points % HALF_LANES)))
+    by_group = padded.reshape(elements, -1, HALF_LANES).swapaxes(0, 1).reshape(-1, HALF_LANES)
+    weights = half_complex_table(len(by_group))
     weights[:, 0], weights[:, 1] = by_group.real, by_group.imag
     return _Beams(weights, np.ascontiguousarray(array.grid), array.spread_rad)
 
 
 @jit(**INNER)
 def _threshold(energy: np.ndarray, most: int) -> float:
-    """A level that `most` of a table's entries reach, and few more."""
+    """A level that `most` of a flat table's entries reach, and few more."""
     low, high = 0.0, 0.0
-    for row in range(len(energy)):
-        high = max(high, largest(load(energy, row)))
+    for start in range(0, len(energy), HALF_LANES):
+        high = max(high, largest(load_half(energy, start)))
     for _ in range(30):
         middle, above = np.float32((low + high) / 2), 0
-        for row in range(len(energy)):
-            for lane in range(LANES):
-                above += energy[row, lane] >= middle
+        for entry in range(len(energy)):
+            above += energy[entry] >= middle
         low, high = (float(middle), high) if above >= most else (low, float(middle))
         if most <= above < 1.2 * most:
             break
     return low
+
+
+@jit(**INLINE)
+def _powers(weights: np.ndarray, seen: np.ndarray, lane: int, out: np.ndarray) -> None:
+    """The power of every beam, for the elements' values in one lane of `seen`."""
+    rows, groups = len(seen), len(weights) // len(seen)
+    for group in range(0, groups, 2):
+        twin = min(group + 1, groups - 1)
+        beam = other = half_zeros_like(weights)
+        for row in range(rows):
+            value = complex(seen[row, 0, lane], seen[row, 1, lane])
+            beam = add_product(beam, load_half(weights, group * rows + row), value)
+            other = add_product(other, load_half(weights, twin * rows + row), value)
+        store(out, group, real(beam * conjugate(beam)))
+        store(out, twin, real(other * conjugate(other)))
 
 
 @jit(**EXACT)
@@ -99,44 +112,52 @@ def _cells(
     """The delay and first beam of the strongest rows, and each one's power by second beam."""
     delays, rows, columns = profile.shape
     groups, others = len(first.weights) // columns, len(second.weights) // rows
-    beams, energy = complex_table(delays * groups * rows), real_table(delays * groups)
+    beams = half_complex_table(delays * groups * rows)
+    energy = np.empty((delays * groups, HALF_LANES), np.float32)
     for cell in range(delays * groups):
-        delay, group, power = cell // groups, cell % groups, zeros_like(energy)
+        delay, group, power = cell // groups, cell % groups, half_zeros_like(energy)
         for row in range(0, rows, 2):  # two at a time, or each sum would wait for itself
-            twin, beam, other = min(row + 1, rows - 1), zeros_like(beams), zeros_like(beams)
+            twin = min(row + 1, rows - 1)
+            beam = other = half_zeros_like(beams)
+            one, two = profile[delay, row], profile[delay, twin]
             for column in range(columns):
-                weights = load(first.weights, group * columns + column)
-                beam = add_product(beam, weights, profile[delay, row, column])
-                other = add_product(other, weights, profile[delay, twin, column])
+                weights = load_half(first.weights, group * columns + column)
+                beam = add_product(beam, weights, one[np.uint64(column)])
+                other = add_product(other, weights, two[np.uint64(column)])
             store(beams, cell * rows + row, beam)
             store(beams, cell * rows + twin, other)
             power += real(beam * conjugate(beam)) + real(other * conjugate(other)) * (twin - row)
         store(energy, cell, power)
 
-    least, room = _threshold(energy, most), min(2 * most, energy.size)
-    chosen, cells, count = np.zeros((room, 2), np.int64), real_table(room * others), 0
+    least, room = _threshold(energy.reshape(-1), most), min(2 * most, energy.size)
+    chosen, count = np.zeros((room, 2), np.int64), 0
+    cells = np.empty((room * others, HALF_LANES), np.float32)
     for cell in range(delays * groups):
-        for lane in range(min(LANES, len(first.grid) - cell % groups * LANES)):
+        delay, start = cell // groups, cell % groups * HALF_LANES
+        for lane in range(min(HALF_LANES, len(first.grid) - start)):
             if energy[cell, lane] >= least and count < room:
-                chosen[count, 0], chosen[count, 1] = cell // groups, cell % groups * LANES + lane
-                for group in range(others):
-                    beam = zeros_like(beams)
-                    for row in range(rows):
-                        at = cell * rows + row
-                        seen = complex(beams[at, 0, lane], beams[at, 1, lane])
-                        beam = add_product(beam, load(second.weights, group * rows + row), seen)
-                    store(cells, count * others + group, real(beam * conjugate(beam)))
+                chosen[count, 0], chosen[count, 1] = delay, start + lane
+                seen = beams[cell * rows : (cell + 1) * rows]
+                _powers(second.weights, seen, np.uint64(lane), cells[count * others :])
                 count += 1
     return chosen[:count], cells
 
 
-@jit(**INNER)
+@jit(**INLINE)
 def _apart(beams: _Beams, one: int, other: int) -> float:
     """The squared RMS phase between two beams."""
     squares = 0.0
     for axis in range(len(beams.spread_rad)):
         squares += ((beams.grid[one, axis] - beams.grid[other, axis]) * beams.spread_rad[axis]) ** 2
     return squares
+
+
+@jit(**INNER)
+def _top(cells: np.ndarray, row: int, groups: int) -> float:
+    top = np.float32(0)
+    for cell in range(row * groups, (row + 1) * groups):
+        top = max(top, largest(load_half(cells, cell)))
+    return top
 
 
 @jit(**EXACT)
@@ -156,17 +177,18 @@ def _peaks(
     groups, timed = len(second.weights) // profile.shape[1], int(spread_rad > 0)
     ranks = len(first.spread_rad), len(second.spread_rad)
     places, peaks = np.zeros((count, timed + ranks[0] + ranks[1])), np.zeros(count)
-    tops, columns_apart = np.zeros(len(chosen) * groups), np.zeros(len(second.grid))
-    for cell in range(len(tops)):
-        tops[cell] = largest(load(cells, cell))
+    powers = cells.reshape((-1, groups * HALF_LANES))
+    tops, columns_apart = np.zeros(len(chosen), np.float32), np.zeros(len(second.grid), np.float32)
+    for row in range(len(chosen)):
+        tops[row] = _top(cells, row, groups)
     for found in range(count):
-        best = lane = 0
-        for cell in range(len(tops)):
-            best = cell if tops[cell] > tops[best] else best
-        while cells[best, lane] < tops[best]:
-            lane += 1
-        delay, beam, column = chosen[best // groups, 0], chosen[best // groups, 1], lane
-        column += best % groups * LANES
+        best, column, top = 0, 0, tops[0]
+        for row in range(len(tops)):
+            if tops[row] > top:
+                best, top = row, tops[row]
+        while powers[best, column] < top:
+            column += 1
+        delay, beam = chosen[best, 0], chosen[best, 1]
         peaks[found] = tops[best]
         if timed:
             places[found, 0] = delays_m[delay]
@@ -177,14 +199,12 @@ def _peaks(
 
         for other in range(len(second.grid)):
             columns_apart[other] = _apart(second, column, other)
-        for row in range(len(chosen)):
+        for row in range(len(chosen) if found < count - 1 else 0):
             offset_m = abs(delays_m[chosen[row, 0]] - delays_m[delay])
-            apart = (min(offset_m, abs(wrap_m - offset_m)) * spread_rad) ** 2
-            apart += _apart(first, beam, chosen[row, 1])
-            if apart < _MAIN_LOBE_RAD**2:
-                for other in range(len(second.grid)):
-                    if apart + columns_apart[other] < _MAIN_LOBE_RAD**2:
-                        cells[row * groups + other // LANES, other % LANES] = 0
-                for cell in range(row * groups, (row + 1) * groups):
-                    tops[cell] = largest(load(cells, cell))
+            left = _MAIN_LOBE_RAD**2 - (min(offset_m, abs(wrap_m - offset_m)) * spread_rad) ** 2
+            if left > 0 and (left := left - _apart(first, beam, chosen[row, 1])) > 0:
+                own, limit = powers[row], np.float32(left)
+                for other in range(len(columns_apart)):
+                    own[other] *= np.float32(columns_apart[other] >= limit)
+                tops[row] = _top(cells, row, groups)
     return places, peaks

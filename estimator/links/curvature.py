@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, jit
+from hwsync.estimator.compiling import EXACT, FAST, jit
 from hwsync.estimator.core.states import States
-from hwsync.estimator.links.manifolds import phasor
+from hwsync.estimator.lanes import DOUBLE_LANES, complex_doubles, doubles, load, store, turned
 from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.wavefront import LineOfSight, Wavefront, cross_excess, sight_between
@@ -113,15 +113,9 @@ class CrossTerm:
     @classmethod
     def of(cls, link: Observation, fit: PathFit, path: int, noise: float) -> "CrossTerm":
         """Of one path of a fit, whose entries have this noise."""
-        deviations, power = fit.deviations(path), abs(fit.amplitudes[path]) ** 2 + 1e-30
-        response, noise = 1 + deviations.by_pair, noise / (power * fit.channel.size)
-        if (degrees := (len(response) - 1) * (response.shape[1] - 1)) > _FEWEST_DEGREES:
-            # Errors of the elements are a product of rows and columns, and leave this term alone.
-            rx, tx = (1 + each for each in deviations.by_axis[1:])
-            response *= ((rx.sum() / len(rx)) ** 2 / rx)[:, None] / tx
-            left = response - response.sum() / response.size
-            noise = min(noise, np.vdot(left, left).real / (degrees * response.size) + 1e-20)
-        return cls(link, response, noise)
+        deviations, power = fit.deviations(path), fit.powers[path] + 1e-30
+        noise /= power * fit.channel.size
+        return cls(link, *_response(deviations.by_pair, *deviations.by_axis[1:], noise))
 
     def measured_m(self, distance_m: float) -> np.ndarray:
         """The cross term at an unknown roll, shape (rx, tx).
@@ -138,62 +132,126 @@ class CrossTerm:
             twist = (twist + gradient) * prior / (prior + self.noise / 2)
         return rows @ twist @ columns.T / -carrier
 
-    def merged_echo(self, sight: LineOfSight, ups: np.ndarray) -> np.ndarray | None:
+    def merged_echo(
+        self, sight: LineOfSight, rx_up: np.ndarray, tx_up: np.ndarray
+    ) -> np.ndarray | None:
         """The cosines from the direct path to an echo just under it, if the response hints at one.
 
         One path takes up most of such an echo, as a shift. It leaves a twist between both ends'
         elevations, which no beamformer finds.
 
         Args:
-            ups: The vertical in the rx and in the tx frame, shape (2, 3).
+            rx_up, tx_up: The vertical in each end's frame.
         """
         (rx, tx), carrier = self.link.arrays, self.link.band.carrier
-        downs = sight.directions * np.vecdot(ups, sight.directions)[:, None] - ups
-        cosines = rx.axes @ downs[0], tx.axes @ downs[1]
-        ramps = rx.slopes @ cosines[0], tx.slopes @ cosines[1]
-        spreads_rad = [math.sqrt(ramp @ ramp / len(ramp)) for ramp in ramps]
-        if min(spreads_rad) < _SPLIT_RAD:
+        rx_cosines, rx_ramp = _downwards(rx.axes, rx.slopes, sight.directions[0], rx_up)
+        tx_cosines, tx_ramp = _downwards(tx.axes, tx.slopes, sight.directions[1], tx_up)
+        if not (len(rx_ramp) and len(tx_ramp)):
             return None
-        left = self.response * phasor(carrier * sight.cross_excess_m())
-        twist = ramps[0] @ left @ ramps[1] / (left.sum() * math.prod(spreads_rad))
-        if abs(twist) ** 2 < _UNSURE_NATS * self.noise:
+        twist, mean = _turned_sums(self.response, carrier, sight.cross_excess_m, rx_ramp, tx_ramp)
+        if abs(twist) ** 2 < _UNSURE_NATS * self.noise * abs(mean) ** 2:
             return None
-        return _SPLIT_RAD * np.concatenate(
-            [cosines[0] / spreads_rad[0], cosines[1] / spreads_rad[1]]
-        )
+        return _SPLIT_RAD * np.concatenate([rx_cosines, tx_cosines])
 
-    def log_likelihood(self, states: States) -> float:
-        """Of the cross term that the states of all apertures give, against none."""
+    def log_likelihoods(self, states: States) -> np.ndarray:
+        """Of the cross terms that states of shape (mode, aperture) give, against none."""
         link, (rx, tx) = self.link, self.link.arrays
-        gain = _cross_gain(
-            self.response,
-            link.band.carrier,
-            rx.elements_m,
-            tx.elements_m,
-            rx.centre_m,
-            tx.centre_m,
-            states.values[link.rx],
-            states.values[link.tx],
+        arrays = rx.elements_m, tx.elements_m, rx.centre_m, tx.centre_m
+        return _cross_gains(
+            self.response, self.noise, link.band.carrier, *arrays, states.values, link.rx, link.tx
         )
-        return gain / self.noise
 
 
 @jit(**FAST)
-def _cross_gain(
+def _response(
+    by_pair: np.ndarray, rx: np.ndarray, tx: np.ndarray, noise: float
+) -> tuple[np.ndarray, float]:
+    """The fields of `CrossTerm`, from a path's deviations by pair and at each end."""
+    response, degrees = np.empty(by_pair.shape, np.complex128), (len(rx) - 1) * (len(tx) - 1)
+    common, mean, scatter = 1 + 0j, 0j, 0.0
+    for r in range(len(rx)):
+        common += rx[r] * (1 / len(rx))
+    for r in range(len(rx)):
+        for t in range(len(tx)):
+            response[r, t] = 1 + by_pair[r, t]
+            if degrees > _FEWEST_DEGREES:
+                # Errors of the elements are a product of rows and columns, unlike this term.
+                own = (1 + rx[r]) * (1 + tx[t])
+                scale = 1 / (own.real**2 + own.imag**2 + 1e-300)
+                response[r, t] *= common * common * own.conjugate() * scale
+            mean += response[r, t] * (1 / response.size)
+    if degrees <= _FEWEST_DEGREES:
+        return response, noise
+    for value in response.flat:
+        scatter += (value - mean).real ** 2 + (value - mean).imag ** 2
+    return response, min(noise, scatter / (degrees * response.size) + 1e-20)
+
+
+@jit(**FAST)
+def _downwards(
+    axes: np.ndarray, slopes: np.ndarray, direction: np.ndarray, up: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cosines that turn a direction down by an RMS phase of 1 rad, and the elements' phases.
+
+    Both are empty for an array that is too low to tell.
+    """
+    cosines, ramp, squares = np.zeros(len(axes)), np.zeros(len(slopes)), 0.0
+    rise = direction[0] * up[0] + direction[1] * up[1] + direction[2] * up[2]
+    for a in range(len(axes)):
+        for i in range(3):
+            cosines[a] += axes[a, i] * (direction[i] * rise - up[i])
+        for e in range(len(slopes)):
+            ramp[e] += slopes[e, a] * cosines[a]
+    for e in range(len(ramp)):
+        squares += ramp[e] ** 2 / len(ramp)
+    if squares < _SPLIT_RAD**2:
+        return cosines[:0], ramp[:0]
+    for values in cosines, ramp:
+        for i in range(len(values)):
+            values[i] /= math.sqrt(squares)
+    return cosines, ramp
+
+
+@jit(**EXACT)
+def _turned_sums(
+    response: np.ndarray, wavenumber: float, excess_m: np.ndarray, rx: np.ndarray, tx: np.ndarray
+) -> tuple[complex, complex]:
+    """Sums of response exp(j wavenumber excess_m): with the weights rx[r] tx[t], and without."""
+    turns, units = doubles(excess_m.size + DOUBLE_LANES), complex_doubles(1)
+    for pair in range(excess_m.size):
+        turns[pair] = excess_m.flat[pair] * wavenumber * (0.5 / math.pi)
+    weighted, plain, pair = 0j, 0j, 0
+    for r in range(len(rx)):
+        for t in range(len(tx)):
+            lane = pair % DOUBLE_LANES
+            if lane == 0:
+                store(units, 0, turned(load(turns, pair)))
+            value = response[r, t] * complex(units[0, 0, lane], units[0, 1, lane])
+            weighted, plain, pair = weighted + value * (rx[r] * tx[t]), plain + value, pair + 1
+    return weighted, plain
+
+
+@jit(**FAST)
+def _cross_gains(
     response: np.ndarray,
+    noise: float,
     wavenumber: float,
     rx: np.ndarray,
     tx: np.ndarray,
     rx_centre: np.ndarray,
     tx_centre: np.ndarray,
-    rx_state: np.ndarray,
-    tx_state: np.ndarray,
-) -> float:
-    distance_m, directions, rx_from_tx = sight_between(rx_state, tx_state, rx_centre, tx_centre)
-    excess, turned, plain = cross_excess(rx, tx, rx_from_tx, distance_m, directions[0]), 0j, 0j
-    for r in range(len(rx)):
-        for t in range(len(tx)):
-            phase = wavenumber * excess[r, t]
-            turned += response[r, t] * complex(math.cos(phase), math.sin(phase))
-            plain += response[r, t]
-    return (turned.real**2 + turned.imag**2 - plain.real**2 - plain.imag**2) / response.size**2
+    states: np.ndarray,
+    rx_end: int,
+    tx_end: int,
+) -> np.ndarray:
+    gains, plain, rows, columns = np.zeros(len(states)), 0j, np.zeros(len(rx)), np.zeros(len(tx))
+    for value in response.flat:
+        plain += value
+    for mode in range(len(states)):
+        first, second = states[mode, rx_end], states[mode, tx_end]
+        distance_m, directions, rx_from_tx = sight_between(first, second, rx_centre, tx_centre)
+        excess_m = cross_excess(rx, tx, rx_from_tx, distance_m, directions[0])
+        matched = _turned_sums(response, wavenumber, excess_m, rows, columns)[1]
+        gain = matched.real**2 + matched.imag**2 - plain.real**2 - plain.imag**2
+        gains[mode] = gain / (response.size**2 * noise)
+    return gains

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from hwsync.estimator.compiling import EXACT, jit
+from hwsync.estimator.compiling import EXACT, FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.beamformer import spectrum_peaks
-from hwsync.estimator.links.echoes import Optics, entry_slopes
+from hwsync.estimator.links.echoes import Optics, runs_of
 from hwsync.estimator.links.manifolds import ArrayManifold, Band
 from hwsync.estimator.links.multipath import PathFit, echo_strengths, fit_amplitudes, target_of
 from hwsync.estimator.links.observations import Observation
@@ -28,7 +28,7 @@ def slopes_of(link: Observation) -> Slopes:
 
 def unfocused(link: Observation) -> Target:
     """The link's channel, for fits of narrowband plane waves."""
-    optics = Optics(entry_slopes(link.band, link.arrays, False))
+    optics = Optics(runs_of(link.band, link.arrays, False))
     return target_of(link.channel, link.measured, slopes_of(link), optics)
 
 
@@ -60,13 +60,14 @@ def strongest_paths(link: Observation) -> tuple[PathFit, list[PathFit]]:
     faint = power[0] < 2 * tuning.RIVAL_PEAK_GAP and link.entries > 4 * tuning.RIVAL_PEAK_GAP
     if faint:
         places, power = spectrum_peaks(link, link.channel, tuning.MOST_PEAKS, exhaustive=True)
-    places = places[power > (0.3 if faint else 0.5) * power[0]]
+    high = power > (0.3 if faint else 0.5) * power[0]
+    if not high[1]:
+        return fit_amplitudes(target, places[:1]).optimised(6), []
+    places = places[high]
     fits = [
         fit_amplitudes(target, place[None]).optimised(6)
         for place in places[_separate(target.slopes, places, 0.9)]
     ]
-    if len(fits) == 1:
-        return fits[0], []
     fits.sort(key=lambda fit: fit.energy)
     new = _separate(target.slopes, np.array([fit.parameters[0] for fit in fits]), 0.9)
     best, *others = itertools.compress(fits, new)
@@ -96,7 +97,7 @@ def with_echoes(
         if response:
             shared = overlaps(fit.slopes, np.concatenate([fit.parameters[:1], places]))
             shared = np.sort(np.abs(shared[:, 0, 1:]), axis=0)
-            feigned = response * link.entries * abs(fit.amplitudes[0]) ** 2
+            feigned = response * link.entries * fit.powers[0]
             real = (shared[1] * shared[2] < _FEIGNED_OVERLAP) | (power > feigned)
             if not real.any():
                 break
@@ -104,10 +105,11 @@ def with_echoes(
         # A likelihood ratio with the noise level unknown, so it holds for few entries too.
         level = threshold - tuning.ECHOES_BEGET * (len(fit) > 1)
         least = -math.expm1(-level / max(fit.degrees_of_freedom - size / 2, 0.5)) * fit.energy
-        new = power > max(_GRID_LOSS * least, faintest * link.entries, _SIDELOBE * power[0])
-        if not new.any():
+        powers = power.tolist()  # in falling order
+        lowest = max(_GRID_LOSS * least, faintest * link.entries, _SIDELOBE * powers[0])
+        if not (count := sum(each > lowest for each in powers)):
             break
-        new[new] = _separate(fit.slopes, places[new], 0.7)
+        new = _separate(fit.slopes, places[:count], 0.7).nonzero()[0]
         places, power = places[new], power[new]
         # Only the squint tells aliases apart, and that of a faint path is under the noise.
         clear = power * _alias_mismatch(link.band, link.arrays) > tuning.PATH_KEPT_SNR * fit.noise
@@ -145,25 +147,45 @@ def unaliased(
     link: Observation, target: Target, residual: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
     """The paths, each at that one of its spatial aliases whose squint fits `residual` best."""
-    if not (target.optics.wideband and link.band.spread_rad):
+    if not (target.optics.runs.squint and link.band.spread_rad):
         return places
-    # Each end is judged by itself, since what squint costs the two is a product.
-    trials, groups, first = [], [], link.band.slopes.shape[1]
-    for array in link.arrays:
-        part = slice(first, first := first + array.rank)
-        options = places[:, None, part] + array.aliases
-        visible = np.vecdot(options, options) < _VISIBLE
-        visible[:, 0] = visible[:, 1:].any(axis=1)
-        paths = visible.nonzero()[0]
-        trials.append(places[paths])
-        trials[-1][:, part] = options[visible]
-        groups += [(path, part) for path in paths.tolist()]
-    if not groups:
+    rx, tx = link.arrays
+    tried, changed = _aliases(places, rx.aliases, tx.aliases)
+    if not len(tried):
         return places
-    places, tried = places.copy(), np.concatenate(trials)
-    for trial in echo_strengths(target._replace(channel=residual), tried).argsort().tolist():
-        places[groups[trial]] = tried[trial, groups[trial][1]]  # the best comes last
+    places, order = (
+        places.copy(),
+        echo_strengths(target._replace(channel=residual), tried).argsort(),
+    )
+    for trial, (path, first, last) in zip(order.tolist(), changed[order].tolist(), strict=True):
+        places[path, first:last] = tried[trial, first:last]  # the best comes last
     return places
+
+
+@jit(**FAST)
+def _aliases(places: np.ndarray, rx: np.ndarray, tx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The paths at their real aliases, if they have any; and each one's path and moved parameters.
+
+    Each end is tried by itself, since what squint costs the two is a product.
+    """
+    most, size, count = len(places) * (len(rx) + len(tx)), places.shape[1], 0
+    tried, changed = np.empty((most, size)), np.empty((most, 3), np.int64)
+    for end in range(2):
+        shifts, last = (tx, size) if end else (rx, size - tx.shape[1])
+        first = last - shifts.shape[1]
+        for path in range(len(places)):
+            start = count
+            for alias in range(len(shifts)):
+                squares = 0.0
+                for i in range(size):
+                    tried[count, i] = places[path, i]
+                for i in range(first, last):
+                    tried[count, i] += shifts[alias, i - first]
+                    squares += tried[count, i] ** 2
+                changed[count, 0], changed[count, 1], changed[count, 2] = path, first, last
+                count += alias == 0 or squares < _VISIBLE
+            count -= count == start + 1
+    return tried[:count], changed[:count]
 
 
 @jit(**EXACT)

@@ -4,7 +4,9 @@ An echo's element phases change across the band like any wave's. If its two dire
 one flat mirror, such as a floor, it also has the curvature of that mirror's image source. Fitted as
 a narrowband plane wave instead, it would leave a residual that pulls the direct path along.
 
-The channel's entries are SIMD lanes, in float32.
+Every such phase is linear in frequency. So along a run of evenly spaced bins, each bin's wave is
+the last one's times a fixed step, and sums over the run follow by Horner's rule. A SIMD lane, in
+float32, is one run at one pair of elements.
 """
 
 import math
@@ -15,69 +17,107 @@ import numpy as np
 
 from hwsync.estimator.compiling import EXACT, INNER, jit
 from hwsync.estimator.lanes import (
-    LANES,
+    HALF_LANES,
     add_product,
-    complex_table,
+    as_complex,
     conjugate,
+    half_complex_table,
+    half_zeros_like,
     imaginary,
-    load,
+    load_half,
     real,
     real_table,
     store,
     total,
     turned,
-    zeros_like,
 )
 from hwsync.estimator.links.manifolds import ArrayManifold, Band
 
 _MIRROR_TOLERANCE_RAD = 0.08  # by which a single bounce's directions may miss each other
 _TURN = 2 * math.pi
-_BLOCK = 4  # groups of lanes whose waves stay in the first-level cache
+_LONGEST_RUN = 16  # bins; rounding grows with each step
+_EVEN_RAD_M = 2.5e-8  # about 1 Hz: gaps that differ by less are equal
+_START_COST = 8  # of a run, in steps
+
+
+class Runs(NamedTuple):
+    """A channel's entries as lanes. Wavenumbers x count from their mean.
+
+    Attributes:
+        lanes: By group of lanes: the run's first x, its step in x, and the phase (rad) per unit of
+            each cosine at the carrier. These are the `kinds`; the table is flat.
+        steps, firsts: Each bin's place in its run, and that run's first lane.
+        length: Of the longest run.
+        scale, squint: The phases of the cosines are scale + squint x times those at the carrier.
+    """
+
+    lanes: np.ndarray
+    kinds: int
+    steps: np.ndarray
+    firsts: np.ndarray
+    length: int
+    scale: float
+    squint: float
 
 
 class Optics(NamedTuple):
     """What the echoes' shapes depend on. Vectors are in the rx frame.
 
     Attributes:
-        slopes: From `entry_slopes`, and `wideband` as it was given there.
         defocus: What focusing did to the channel, shape (frequency, rx, tx); empty if nothing.
         axes: The two axes of each flat array and its normal, shape (2, 3, 3); zeros for other
             arrays, or where the geometry is not known.
         offset_m: From the rx to the tx centre.
     """
 
-    slopes: np.ndarray
-    wideband: bool = False
+    runs: Runs
     defocus: np.ndarray = np.zeros((0, 0, 0), complex)
     axes: np.ndarray = np.zeros((2, 3, 3))
     offset_m: np.ndarray = np.zeros(3)
     wavenumber: float = 0.0
 
 
-NO_ECHOES = Optics(np.zeros((0, LANES), np.float32))  # for a fit of one path
+_NO_BINS = np.zeros(0, np.int64)
+# For a fit of one path.
+NO_ECHOES = Optics(Runs(np.zeros(0, np.float32), 2, _NO_BINS, _NO_BINS, 0, 1.0, 0.0))
 
 
 @lru_cache(maxsize=32)
-def entry_slopes(band: Band, arrays: tuple[ArrayManifold, ...], wideband: bool) -> np.ndarray:
-    """Each entry's phase (rad) per unit of each parameter, then the carrier over its frequency.
+def runs_of(band: Band, arrays: tuple[ArrayManifold, ...], wideband: bool) -> Runs:
+    """In runs of the cheapest length. `wideband` lets element phases change across the band."""
+    (rx, tx), x, stretches = arrays, band.centred, _even_stretches(band)
+    pairs = len(rx.slopes) * len(tx.slopes)
 
-    They are lanes, by group of entries and then by parameter.
-    """
-    rx, tx = arrays
-    scale = (band.wavenumbers / band.carrier)[:, None, None] ** wideband
+    def groups(length: int) -> int:
+        return -(-sum(-(-len(each) // length) for each in stretches) * pairs // HALF_LANES)
+
+    length = min(range(1, _LONGEST_RUN + 1), key=lambda n: groups(n) * (n + _START_COST))
+    runs = [each[n : n + length] for each in stretches for n in range(0, len(each), length)]
+    first, last = np.array([(run[0], run[-1]) for run in runs]).T
     kinds = [
-        *band.slopes.T[:, :, None, None],
-        *(scale * each[:, None] for each in rx.slopes.T),
-        *(scale * each for each in tx.slopes.T),
-        1 / scale,
+        x[first, None, None],
+        ((x[last] - x[first]) / np.maximum(last - first, 1))[:, None, None],
+        *rx.slopes.T[:, :, None],
+        *tx.slopes.T,
     ]
-    shape = len(scale), len(rx.slopes), len(tx.slopes)
-    groups = -(-math.prod(shape) // (_BLOCK * LANES)) * _BLOCK
-    table, padded = real_table(groups * len(kinds)), np.zeros(groups * LANES, np.float32)
+    lanes = real_table(groups(length) * len(kinds)).reshape(2, -1, len(kinds), HALF_LANES)[0]
+    padded = np.zeros(groups(length) * HALF_LANES, np.float32)
     for number, kind in enumerate(kinds):
-        padded[: math.prod(shape)].reshape(shape)[:] = kind
-        table[number :: len(kinds)] = padded.reshape(groups, LANES)
-    return table
+        padded[: len(runs) * pairs].reshape(len(runs), len(rx.slopes), -1)[:] = kind
+        lanes[:, number] = padded.reshape(-1, HALF_LANES)
+    run_of = np.arange(len(runs)).repeat(last - first + 1)
+    scales = (band.wavenumbers.mean() / band.carrier, 1 / band.carrier) if wideband else (1.0, 0.0)
+    steps = np.arange(len(x)) - first[run_of]
+    return Runs(lanes.reshape(-1), len(kinds), steps, run_of * pairs, length, *scales)
+
+
+@lru_cache(maxsize=32)
+def _even_stretches(band: Band) -> list[range]:
+    gaps, stretches, first = np.diff(band.wavenumbers).tolist(), [], 0
+    for last, gap in enumerate(gaps):
+        if abs(gap - gaps[first]) > _EVEN_RAD_M:
+            stretches.append(range(first, first := last + 1))
+    return [*stretches, range(first, len(gaps) + 1)]
 
 
 @jit(**INNER)
@@ -133,61 +173,102 @@ def _bend(optics: Optics, cosines: np.ndarray, work: np.ndarray, out: np.ndarray
 
 
 @jit(**INNER)
-def _synthesise(
-    slopes: np.ndarray,
-    group: int,
-    scaled: np.ndarray,
-    bends: np.ndarray,
-    bent: np.ndarray,
-    waves: np.ndarray,
+def _start_waves(
+    runs: Runs, scaled: np.ndarray, bend: np.ndarray, bent: bool, waves: np.ndarray
 ) -> None:
-    """Each path's unit wave in one group of entries, and after them their weighted sum."""
-    count, size = len(scaled), scaled.shape[1] - 2
-    first, summed = group * (size + 1), zeros_like(waves)
-    for path in range(count):
-        turns = zeros_like(slopes)
-        if bent[path]:
-            for i in range(4):
-                line = zeros_like(slopes)
-                for j in range(i, 4):
-                    line = add_product(line, load(slopes, first + size - 4 + j), bends[path, i, j])
-                turns = add_product(turns, load(slopes, first + size - 4 + i), line)
-            turns *= load(slopes, first + size)
-        for i in range(size):
-            turns = add_product(turns, load(slopes, first + i), scaled[path, i])
-        wave = turned(turns)
-        store(waves, path * _BLOCK + group % _BLOCK, wave)
-        summed = add_product(summed, wave, complex(scaled[path, size], scaled[path, size + 1]))
-    store(waves, count * _BLOCK + group % _BLOCK, summed)
+    """One path's unit wave at the start of each run, and its step. `scaled` is in turns."""
+    lanes, kinds = runs.lanes, runs.kinds
+    timed = len(scaled) - kinds
+    delay = scaled[0] * timed
+    for group in range(len(waves) // 2):
+        first, turns = group * kinds * HALF_LANES, half_zeros_like(lanes)
+        slopes = first + 2 * HALF_LANES
+        for i in range(kinds - 2):
+            line = half_zeros_like(lanes) + scaled[timed + i]
+            for j in range(i, 4 * bent):
+                line = add_product(line, load_half(lanes, slopes + j * HALF_LANES), bend[i, j])
+            turns = add_product(turns, load_half(lanes, slopes + i * HALF_LANES), line)
+        rate = turns * runs.squint - delay
+        start = add_product(turns * runs.scale, rate, load_half(lanes, first))
+        store(waves, 2 * group, turned(start))
+        store(waves, 2 * group + 1, turned(rate * load_half(lanes, first + HALF_LANES)))
+
+
+@jit(**INNER)
+def _add_wave(runs: Runs, amplitude: complex, waves: np.ndarray, flat: np.ndarray) -> None:
+    """Add one path to a flat table of the shape (step, real or imaginary, lane)."""
+    width = len(flat) // (2 * runs.length)
+    for group in range(len(waves) // 2):
+        wave, step = load_half(waves, 2 * group) * amplitude, load_half(waves, 2 * group + 1)
+        for n in range(runs.length):
+            at = 2 * n * width + group * HALF_LANES
+            store(flat, at, load_half(flat, at) + real(wave))
+            store(flat, at + width, load_half(flat, at + width) + imaginary(wave))
+            wave *= step
 
 
 @jit(**INNER)
 def _correlate(
-    slopes: np.ndarray, group: int, scaled: np.ndarray, waves: np.ndarray, sums: np.ndarray
+    runs: Runs,
+    amplitude: complex,
+    waves: np.ndarray,
+    flat: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Add the gradient in a block, from `group` on, whose residual follows the paths' `waves`."""
-    count, size = len(scaled), scaled.shape[1] - 2
-    for path in range(count):
-        own, left, row = path * _BLOCK, count * _BLOCK, path * (size + 2)
-        a = conjugate(load(waves, own)) * load(waves, left)
-        b = conjugate(load(waves, own + 1)) * load(waves, left + 1)
-        c = conjugate(load(waves, own + 2)) * load(waves, left + 2)
-        d = conjugate(load(waves, own + 3)) * load(waves, left + 3)
-        store(sums, row + size, load(sums, row + size) + real(a + b + c + d))
-        store(sums, row + size + 1, load(sums, row + size + 1) + imaginary(a + b + c + d))
-        turn = complex(scaled[path, size], -scaled[path, size + 1])
-        w, x, y, z = (
-            imaginary(a * turn),
-            imaginary(b * turn),
-            imaginary(c * turn),
-            imaginary(d * turn),
-        )
-        for i in range(size):
-            first, step = group * (size + 1) + i, size + 1
-            value = add_product(load(sums, row + i), w, load(slopes, first))
-            value = add_product(value, x, load(slopes, first + step))
-            value = add_product(value, y, load(slopes, first + 2 * step))
-            store(sums, row + i, add_product(value, z, load(slopes, first + 3 * step)))
+    """One path's Re(J^H residual), with the residual in a table as for `_add_wave`."""
+    width = len(flat) // (2 * runs.length)
+    lanes, kinds = runs.lanes, runs.kinds
+    plain, by_delay = half_zeros_like(waves), half_zeros_like(sums)
+    for i in range(kinds - 2):
+        store(sums, i * HALF_LANES, by_delay)
+    for group in range(len(waves) // 2):
+        back, first = conjugate(load_half(waves, 2 * group + 1)), group * kinds * HALF_LANES
+        value = slope = half_zeros_like(waves)
+        for n in range(runs.length - 1, -1, -1):  # a polynomial in `back`, and its derivative
+            at = 2 * n * width + group * HALF_LANES
+            slope = add_product(value, slope, back)
+            value = add_product(
+                as_complex(load_half(flat, at), load_half(flat, at + width)), value, back
+            )
+        start = conjugate(load_half(waves, 2 * group))
+        plain = add_product(plain, value, start)
+        start *= amplitude.conjugate()
+        phase = imaginary(value * start)
+        moment = imaginary(slope * back * start) * load_half(lanes, first + HALF_LANES)
+        moment = add_product(moment, phase, load_half(lanes, first))
+        by_delay -= moment
+        phase = add_product(phase * runs.scale, moment, runs.squint)
+        for i in range(kinds - 2):
+            slopes = load_half(lanes, first + (2 + i) * HALF_LANES)
+            store(sums, i * HALF_LANES, add_product(load_half(sums, i * HALF_LANES), phase, slopes))
+    out[0] = total(by_delay)  # overwritten if there is no delay
+    for i in range(kinds - 2):
+        out[len(out) - kinds + i] = total(load_half(sums, i * HALF_LANES))
+    out[-2], out[-1] = total(real(plain)), total(imaginary(plain))
+
+
+@jit(**INNER)
+def _take_off(
+    runs: Runs, defocus: np.ndarray, waves: np.ndarray, residual: np.ndarray, out: np.ndarray
+) -> None:
+    """Subtract the focused sum of the waves, and give `out` the residual as they see it.
+
+    `defocus` and `residual` are viewed as real numbers, since loops over those are vectorised.
+    """
+    pairs, width = len(residual) // (2 * len(runs.steps)), len(out) // (2 * runs.length)
+    for f in range(len(runs.steps)):
+        lane, own = 2 * runs.steps[f] * width + runs.firsts[f], slice(2 * f * pairs, None)
+        reals, imaginaries, values = waves[lane:], waves[lane + width :], residual[own]
+        seen_reals, seen_imaginaries, gains = out[lane:], out[lane + width :], defocus[own]
+        for n in range(pairs if len(defocus) else 0):
+            a, b = gains[2 * n], gains[2 * n + 1]
+            values[2 * n] = x = values[2 * n] - (reals[n] * a - imaginaries[n] * b)
+            values[2 * n + 1] = y = values[2 * n + 1] - (reals[n] * b + imaginaries[n] * a)
+            seen_reals[n], seen_imaginaries[n] = x * a + y * b, y * a - x * b
+        for n in range(0 if len(defocus) else pairs):
+            values[2 * n] = seen_reals[n] = values[2 * n] - reals[n]
+            values[2 * n + 1] = seen_imaginaries[n] = values[2 * n + 1] - imaginaries[n]
 
 
 @jit(**EXACT)
@@ -200,30 +281,30 @@ def subtract_echoes(
         measured: Of the residual's shape, or empty if every entry was.
         out: Of the shape of `paths`.
     """
-    (count, size), defocus = paths.shape, optics.defocus.reshape(-1)
-    scaled, work = np.empty(paths.shape, np.float32), np.zeros((8, 4))
-    bends, bent = np.zeros((count, 4, 4), np.float32), np.zeros(count, np.bool_)
+    (count, size), runs = paths.shape, optics.runs
+    groups = len(runs.lanes) // (runs.kinds * HALF_LANES)
+    scaled, bend, work = np.zeros(size, np.float32), np.zeros((4, 4), np.float32), np.zeros((8, 4))
     flat = optics.axes[0, 0, 0] != 0 or optics.axes[0, 0, 1] != 0 or optics.axes[0, 0, 2] != 0
+    # An odd number of groups keeps the steps from sharing a set of the cache.
+    both = real_table(2 * runs.length * (groups | 1)).reshape((2, -1))
+    summed, left, waves = both[0], both[1], half_complex_table(2 * groups * count)
     for path in range(count):
+        own = waves[2 * groups * path : 2 * groups * (path + 1)]
         for i in range(size):
-            scaled[path, i] = paths[path, i] * (1 / _TURN if i < size - 2 else 1.0)
-        bent[path] = flat and _bend(optics, paths[path, -6:-2], work, bends[path])
-    waves, sums = complex_table((count + 1) * _BLOCK), real_table(count * size)
-    for block in range(0, len(optics.slopes) // (size - 1), _BLOCK):
-        for group in range(block, block + _BLOCK):
-            _synthesise(optics.slopes, group, scaled, bends, bent, waves)
-        for group in range(block, block + _BLOCK):
-            own, start = waves[count * _BLOCK + group % _BLOCK], np.uint64(group * LANES)
-            used = max(min(len(residual) - group * LANES, LANES), 0)
-            for lane in range(np.uint64(used)):
-                left, at = complex(own[0, lane], own[1, lane]), start + lane
-                left = residual[at] - (left * defocus[at] if len(defocus) else left)
-                residual[at] = left = left if not len(measured) or measured[at] else 0j
-                left = left * defocus[at].conjugate() if len(defocus) else left
-                own[0, lane], own[1, lane] = left.real, left.imag
-            for lane in range(used, LANES):
-                own[0, lane] = own[1, lane] = 0
-        _correlate(optics.slopes, block, scaled, waves, sums)
+            scaled[i] = paths[path, i] * (1 / _TURN)
+        bent = flat and _bend(optics, paths[path, -6:-2], work, bend)
+        _start_waves(runs, scaled, bend, bent, own)
+        if paths[path, -2] != 0 or paths[path, -1] != 0:
+            _add_wave(runs, complex(paths[path, -2], paths[path, -1]), own, summed)
+    defocus = optics.defocus.reshape(-1).view(np.float64)
+    _take_off(runs, defocus, summed, residual.view(np.float64), left)
+    pairs, width = len(residual) // len(runs.steps), len(left) // (2 * runs.length)
+    for entry in range(len(measured)):
+        if not measured[entry]:
+            f, pair = entry // pairs, entry % pairs
+            lane = 2 * runs.steps[f] * width + runs.firsts[f] + pair
+            residual[entry], left[lane], left[lane + width] = 0j, 0.0, 0.0
+    sums = np.empty(size * HALF_LANES, np.float32)
     for path in range(count):
-        for i in range(size):
-            out[path, i] = total(load(sums, path * size + i))
+        own = waves[2 * groups * path : 2 * groups * (path + 1)]
+        _correlate(runs, complex(paths[path, -2], paths[path, -1]), own, left, sums, out[path])

@@ -122,7 +122,7 @@ def with_direct_path(
     elif not source.focused and len(echoes):
         echoes = unaliased(link, target, target.channel, echoes)
     fit = fit_amplitudes(target, np.concatenate([direct[None], echoes]), 1)
-    faint = fit.entries * abs(fit.amplitudes[0]) ** 2 < tuning.PATH_KEPT_SNR * fit.noise
+    faint = fit.entries * fit.powers[0] < tuning.PATH_KEPT_SNR * fit.noise
     if peak is None and len(echoes) and faint:
         return fitted
     fit = fit.optimised(tuning.FINAL_STEPS, 1.0) if earlier else settled(fit)
@@ -160,7 +160,7 @@ def deepened(fitted: FittedLink, response: float) -> FittedLink:
 
 def stands_out(fitted: FittedLink) -> bool:
     """Whether the link has a path that a search through noise would not find."""
-    return bool(max(fitted.peaks.log_ratio.tolist()) > detection_threshold(fitted.link) - 2)
+    return bool(max(fitted.peaks.log_ratio) > detection_threshold(fitted.link) - 2)
 
 
 def _parameters(link: Observation, features: np.ndarray) -> np.ndarray:

@@ -39,6 +39,7 @@ class ArrayManifold:
         elements_m: Local positions less their mean `centre_m`, shape (element, 3).
         axes: Orthonormal rows that span the layout, shape (rank, 3); `frame` adds the others.
         slopes: Each element's phase (rad) per unit of each cosine, shape (element, rank).
+        slopes_by_direction: The same per unit of each component of the unit vector; (element, 3).
         curvature_rad_m: RMS phase of a wavefront's curvature, times the source's distance.
         spread_rad: RMS phase across the layout per unit of each cosine, shape (rank,).
     """
@@ -51,11 +52,12 @@ class ArrayManifold:
         spread = self.wavenumber * np.sqrt(np.abs(variance))
         # An axis with a small fraction of a radian across it is left to the exact wavefront.
         spanned = spread > max(min(0.3, 0.25 * spread.max()), 1e-3)
-        self.axes = axes.T[spanned]
-        self.frame = np.r_[self.axes, axes.T[~spanned]]
+        self.axes = np.ascontiguousarray(axes.T[spanned])
+        self.frame = np.ascontiguousarray(np.r_[self.axes, axes.T[~spanned]])
         self.rank = len(self.axes)
         self.spread_rad = spread[spanned]
         self.slopes = self.wavenumber * centred @ self.axes.T
+        self.slopes_by_direction = self.slopes @ self.axes
         self.curvature_rad_m = float(self.wavenumber * np.vecdot(centred, centred).std() / 2)
         if self.rank > 1:  # seen along one axis, even a ring bends
             along = self.slopes[:, -1] ** 2 / self.wavenumber
@@ -64,6 +66,11 @@ class ArrayManifold:
     def response(self, cosines: np.ndarray) -> np.ndarray:
         """Element factors at the carrier, shape (direction, element)."""
         return phasor(cosines @ self.slopes.T)
+
+    @cached_property
+    def extent(self) -> np.ndarray:
+        """The covariance of the elements' positions times the wavenumber, shape (3, 3)."""
+        return self.wavenumber**2 * self.elements_m.T @ self.elements_m / len(self.elements_m)
 
     @cached_property
     def slope_fit(self) -> np.ndarray:

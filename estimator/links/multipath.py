@@ -1,6 +1,5 @@
 """Least-squares fits of specular paths to one channel, by the model of `path_model`."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +22,6 @@ from hwsync.estimator.links.path_model import (
 _ALL_MEASURED = np.zeros((0, 0, 0), bool)
 
 
-@dataclass(frozen=True, eq=False)
 class PathFit:
     """Paths, and what they leave of a channel.
 
@@ -31,41 +29,30 @@ class PathFit:
         paths: Shape (path, parameter + 2): theta, then the real and imaginary part of alpha.
         energy: Of the residual.
         gradient: Re(J^H residual), of the shape of `paths`.
+        channel, slopes, spreads, entries: The target's.
+        focused: Whether the channel is focused on its first path.
+        degrees_of_freedom: Of the residual, in complex numbers.
+        noise: The residual's variance per entry.
     """
 
-    target: Target
-    paths: np.ndarray
-    residual: np.ndarray
-    energy: float
-    gradient: np.ndarray
+    def __init__(
+        self,
+        target: Target,
+        paths: np.ndarray,
+        residual: np.ndarray,
+        energy: float,
+        gradient: np.ndarray,
+    ) -> None:
+        self.target, self.paths = target, paths
+        self.residual, self.energy, self.gradient = residual, energy, gradient
+        self.channel, _, self.entries, self.slopes, self.spreads, optics = target
+        self.focused = len(optics.defocus) > 0
+        self.degrees_of_freedom = max(self.entries - paths.size / 2, 0.25)
+        self.noise = max(energy / self.degrees_of_freedom, tuning.LEAST_NOISE)
+        self._deviations: dict[int, Deviations] = {}
 
     def __len__(self) -> int:
         return len(self.paths)
-
-    @property
-    def channel(self) -> np.ndarray:
-        """What was fitted, shape (frequency, rx element, tx element)."""
-        return self.target.channel
-
-    @property
-    def slopes(self) -> Slopes:
-        """As in `Target`."""
-        return self.target.slopes
-
-    @property
-    def spreads(self) -> np.ndarray:
-        """RMS phase (rad) over the channel per unit of each parameter."""
-        return self.target.spreads
-
-    @property
-    def entries(self) -> int:
-        """How many were measured."""
-        return self.target.entries
-
-    @property
-    def focused(self) -> bool:
-        """Whether the channel is focused on its first path."""
-        return len(self.target.optics.defocus) > 0
 
     @property
     def parameters(self) -> np.ndarray:
@@ -77,15 +64,10 @@ class PathFit:
         """Alpha, shape (path,)."""
         return self.paths[:, -2:].view(complex)[:, 0]
 
-    @property
-    def degrees_of_freedom(self) -> float:
-        """Of the residual, in complex numbers."""
-        return max(self.target.entries - self.paths.size / 2, 0.25)
-
     @cached_property
-    def noise(self) -> float:
-        """The residual's variance per entry."""
-        return max(self.energy / self.degrees_of_freedom, tuning.LEAST_NOISE)
+    def powers(self) -> list[float]:
+        """|alpha|^2 of each path."""
+        return [a * a + b * b for a, b in self.paths[:, -2:].tolist()]
 
     def fisher(self) -> np.ndarray:
         """Re(J^H J), by parameter and then by path; with missing entries, at their mean density."""
@@ -117,11 +99,10 @@ class PathFit:
 
     def deviations(self, path: int) -> Deviations:
         """The residual relative to one path."""
-        known = self.__dict__.setdefault("_deviations", {})
-        if path not in known:
+        if path not in self._deviations:
             found = deviations_of(self.residual, self.slopes, self.spreads, self.paths[path])
-            known[path] = Deviations(*found)
-        return known[path]
+            self._deviations[path] = Deviations(*found)
+        return self._deviations[path]
 
 
 def target_of(
@@ -141,7 +122,10 @@ def target_of(
 def fit_amplitudes(target: Target, parameters: np.ndarray, kept: int = 0) -> PathFit:
     """Linear least squares for the amplitudes, with backward elimination after the first `kept`."""
     paths, residual = _silent(parameters), target.channel
-    if len(paths) > 1 and len(target.optics.defocus):
+    if len(paths) == 1:
+        paths[0, -2:] = evaluate(target, paths)[2][0, -2:] / target.entries
+        return PathFit(target, paths, *evaluate(target, paths))
+    if len(target.optics.defocus):
         # Plane waves give a start, and what real waves leave of that gives the rest.
         paths = _amplitudes(target, residual, paths, len(paths))
         residual = evaluate(target, paths)[0]

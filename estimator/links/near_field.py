@@ -1,7 +1,6 @@
 """Arrays so wide that no plane wave fits them: a search over the source's position instead."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def search(
         weak = group if 2 * len(weak) > len(group) else []
         found |= dict(zip(weak, _pooled([found[link] for link in weak]), strict=True))
         for link in () if weak else group:
-            found[link] = distinct([replace(f, fit=f.fit.optimised(3, 0.05)) for f in found[link]])
+            found[link] = distinct([f._replace(fit=f.fit.optimised(3, 0.05)) for f in found[link]])
     return found
 
 
@@ -121,7 +120,7 @@ def _pooled(fits: list[list[Focused]]) -> list[list[Focused]]:
     amplitudes = np.sqrt(snr)
     spread = tuning.AMPLITUDE_SPREAD * amplitudes.mean(axis=0)
     pooled = snr.mean(axis=0) - amplitudes.var(axis=0) / (1 + 2 * spread**2)
-    return [[replace(row[n], pooled_snr=pooled[n]) for n in np.argsort(-pooled)] for row in fits]
+    return [[row[n]._replace(pooled_snr=pooled[n]) for n in np.argsort(-pooled)] for row in fits]
 
 
 def _snr_nearby(fit: PathFit) -> float:
@@ -129,11 +128,11 @@ def _snr_nearby(fit: PathFit) -> float:
     gram, gradient = fit.fisher(), fit.gradient[0]
     prior = np.r_[fit.spreads**2 / (2 * tuning.NEAR_FIELD_SQUINT_RAD**2), 0, 0] * fit.noise
     step = np.linalg.solve(gram + np.diag(prior + 1e-12), gradient)
-    return float(fit.entries * abs(fit.amplitudes[0]) ** 2 + step @ gradient) / fit.noise
+    return float(fit.entries * fit.powers[0] + step @ gradient) / fit.noise
 
 
 def _is_ripple(fit: PathFit) -> bool:
-    return bool(abs(fit.amplitudes[0]) ** 2 < min(_RIPPLE / fit.entries, 1) * fit.noise)
+    return bool(fit.powers[0] < min(_RIPPLE / fit.entries, 1) * fit.noise)
 
 
 def distinct(fits: list[Focused], first: Focused | None = None) -> list[Focused]:

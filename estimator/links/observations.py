@@ -7,7 +7,7 @@ gain and by twice the difference of the clocks, so they are fitted as one, at tw
 import cmath
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -123,27 +123,31 @@ def reweighted(pair: Observation, weight: float) -> Observation:
     return replace(pair, channel=channel, reverse=replace(pair.reverse, weight=weight))
 
 
+_numbers = lru_cache(maxsize=16)(np.arange)
+
+
 def _observation(scene: Scene, frequencies_hz: np.ndarray, link: Link) -> Observation | None:
     rx, tx = scene.index[link.rx], scene.index[link.tx]
     if not link.valid or rx == tx:
         return None
     channel, measured = np.array(link.channel, dtype=complex, order="C"), None
-    rows, columns = np.arange(channel.shape[1]), np.arange(channel.shape[2])
+    rows, columns = _numbers(channel.shape[1]), _numbers(channel.shape[2])
     rx_m, tx_m = scene.elements_m[rx], scene.elements_m[tx]
     if not 1e-200 < (energy := np.vdot(channel, channel).real) < 1e200:
         measured = np.isfinite(channel)
         bins, *live = (measured.any(axis=axes) for axes in ((1, 2), (0, 2), (0, 1)))
         frequencies_hz, rows, columns = frequencies_hz[bins], rows[live[0]], columns[live[1]]
         part, rx_m, tx_m = np.ix_(bins, rows, columns), rx_m[rows], tx_m[columns]
-        channel, measured = np.where(measured, channel, 0)[part], measured[part]
+        channel, measured = np.where(measured, channel, 0)[part].copy(), measured[part]
         if not channel.any():
             return None
         channel /= np.abs(channel).max()  # squares of an arbitrary scale may overflow
         energy, measured = np.vdot(channel, channel).real, None if measured.all() else measured
-    channel *= math.sqrt((channel.size if measured is None else measured.sum()) / energy)
+    parts = channel.view(float)
+    parts *= math.sqrt((channel.size if measured is None else measured.sum()) / energy)
 
     band, distance_m = band_of(frequencies_hz, scene.carrier_hz), scene.typical_distance_m(rx, tx)
-    apart_s = scene.clock_origin_s[rx] - scene.clock_origin_s[tx]
+    apart_s = scene.clock_origin_s.item(rx) - scene.clock_origin_s.item(tx)
     # Without a coarse delay, the channel itself holds the turn that the origins give it.
     if link.coarse_delay_s is None and apart_s:
         cycles = (frequencies_hz - scene.carrier_hz) * apart_s % 1
@@ -205,6 +209,43 @@ def _refined_lag_m(products: np.ndarray, wavenumbers: np.ndarray, lag_m: float) 
     return lag_m
 
 
+@jit(**FAST)
+def _products(forward: np.ndarray, back: np.ndarray) -> np.ndarray:
+    """By bin, the inner product of the transposed reverse channel with the forward one."""
+    products = np.zeros(len(forward), np.complex128)
+    for f in range(len(forward)):
+        product = 0j
+        for r in range(forward.shape[1]):
+            for t in range(forward.shape[2]):
+                product += back[f, t, r].conjugate() * forward[f, r, t]
+        products[f] = product
+    return products
+
+
+@jit(**FAST)
+def _combined(
+    forward: np.ndarray,
+    back: np.ndarray,
+    products: np.ndarray,
+    wavenumbers: np.ndarray,
+    lag_m: float,
+) -> tuple[np.ndarray, np.ndarray, complex]:
+    """The mean and the difference of the two directions once aligned, and their correlation."""
+    shifts, correlation = np.empty(len(forward), np.complex128), 0j
+    for f in range(len(forward)):
+        shifts[f] = complex(math.cos(wavenumbers[f] * lag_m), math.sin(wavenumbers[f] * lag_m))
+        correlation += products[f] * shifts[f]
+    mean, difference = np.empty_like(forward), np.empty_like(forward)
+    for f in range(len(forward)):
+        turn = shifts[f].conjugate() * correlation * (1 / (abs(correlation) + 1e-300))
+        for r in range(forward.shape[1]):
+            for t in range(forward.shape[2]):
+                own, aligned = forward[f, r, t], back[f, t, r] * turn
+                difference[f, r, t], both = own - aligned, own + aligned
+                mean[f, r, t] = complex(both.real / 2, both.imag / 2)
+    return mean, difference, correlation
+
+
 def _merged(forward: Observation, back: Observation) -> Observation | None:
     alike = (
         forward.band is back.band
@@ -213,25 +254,23 @@ def _merged(forward: Observation, back: Observation) -> Observation | None:
     )
     if not alike:
         return None
-    band, aligned = forward.band, back.channel.transpose(0, 2, 1).copy()
-    products = np.vecdot(*(each.reshape(len(each), -1) for each in (aligned, forward.channel)))
+    band, products = forward.band, _products(forward.channel, back.channel)
     reach_m = min(band.wrap_m, 2 * max(map(abs, forward.window_m + back.window_m)))
     lag_m = best_lag_m(band, products, reach_m)
-    shift = np.exp(1j * band.centred * lag_m)
-    correlation = complex(products @ shift)
+    channel, difference, correlation = _combined(
+        forward.channel, back.channel, products, band.centred, lag_m
+    )
     coherence = min(abs(correlation) ** 2 / (forward.entries * back.entries), 1 - 1e-12)
     if -(forward.entries - 2) * math.log1p(-coherence) < tuning.PAIRING_LOG_LIKELIHOOD:
         return None
-    aligned *= (shift.conj() * (correlation / abs(correlation)))[:, None, None]
-    channel, measured = forward.channel, None
+    measured = None
     if forward.measured is not None or back.measured is not None:
-        own, other = channel != 0, aligned != 0
-        channel, aligned = np.where(own, channel, aligned), np.where(other, aligned, channel)
+        own, other = forward.channel != 0, back.channel.transpose(0, 2, 1) != 0
+        channel, difference = channel * (1 + (own != other)), difference * (own & other)
         measured = None if (own | other).all() else own | other
-    difference = channel - aligned
     return replace(
         forward,
-        channel=channel - 0.5 * difference,
+        channel=channel,
         measured=measured,
         stated_noise=(forward.stated_noise + back.stated_noise) / 4,
         reverse=Reverse(difference, back.coarse_m, lag_m, -cmath.phase(correlation), 0.5),

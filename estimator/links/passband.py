@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.manifolds import Band
 from hwsync.estimator.links.multipath import PathFit
@@ -51,32 +52,61 @@ def learn_passbands(direct: list[tuple[Observation, PathFit]], applied: Passband
         deviation, beside = deviations.by_axis[0], deviations.beside
         if len(known := applied.log_gains.get(link.ends, ())) == bins:
             deviation = deviation + known
-        noise = fit.noise * bins / (fit.entries * abs(complex(fit.amplitudes[0])) ** 2 + 1e-30)
-        # An echo that leaks into the direct path's beam is stronger still just beside it.
-        noise = max(noise, float(np.vdot(beside, beside).real) / max(beside.size, 1))
+        noise = fit.noise * bins / (fit.entries * fit.powers[0] + 1e-30)
         terms, priors = _smooth_terms(link.band)
-        leaks = (abs(each / bins) ** 2 / 2 for each in (terms[0] @ beside).tolist())
-        sizes, variance = terms @ deviation.real / bins, max([noise / (2 * bins), *leaks])
-        shares = [prior / (prior + variance) for prior in priors]
-        gain = sum(
-            size**2 * share / variance - math.log1p(prior / variance)
-            for size, share, prior in zip(sizes.tolist(), shares, priors, strict=True)
-        )
-        tilts[link.ends] = gain / 2, sizes * shares @ terms
+        gain, tilt, rest, energy, noise = _tilt(deviation, beside, noise, terms, priors)
+        tilts[link.ends] = gain, tilt
         if fit.channel.size >= _RESOLVING * bins:
-            rest, degrees = deviation - sizes @ terms, 2 * bins - 5
-            level = 2 * np.vdot(rest, rest).real / degrees
-            excess = level / noise / (chdtri(degrees, tuning.FALSE_ALARMS) / degrees)
+            degrees = 2 * bins - 5
+            level = 2 * energy / degrees + 1e-300
+            excess = level / noise / _chance_level(degrees)
             feigned = max(level - noise, 0) / (2 * bins * link.band.spread_rad**2)
-            ripples[link.ends] = excess, rest * max(1 - noise / level, 0), feigned
+            ripples[link.ends] = excess, (rest, max(1 - noise / level, 0)), feigned
     log_gains, delay_m = {}, 0.0
     if tilts and statistics.median([gain for gain, _ in tilts.values()]) > tuning.EVIDENT:
         log_gains = {ends: tilt for ends, (_, tilt) in tilts.items()}
     if ripples and statistics.median([excess for excess, *_ in ripples.values()]) > 1:
-        for ends, (_, ripple, _) in ripples.items():
-            log_gains[ends] = tilts[ends][1] + ripple
+        for ends, (_, (rest, share), _) in ripples.items():
+            log_gains[ends] = tilts[ends][1] + share * rest
         delay_m = float(np.sqrt(np.mean([each[2] for each in ripples.values()]) / 2))
     return Passbands(log_gains, delay_m)
+
+
+@jit(**FAST)
+def _tilt(
+    deviation: np.ndarray,
+    beside: np.ndarray,
+    noise: float,
+    terms: np.ndarray,
+    priors: tuple[float, float],
+) -> tuple[float, np.ndarray, np.ndarray, float, float]:
+    """A smooth gain's log-likelihood and mean; what is left, and its energy; and the noise."""
+    bins, leaked, variance = len(deviation), 0.0, 0.0
+    for i in range(beside.shape[1]):  # an echo that leaks into the beam is stronger just beside it
+        leak = 0j
+        for f in range(bins):
+            leak += beside[f, i] * terms[0, f]
+            leaked += (beside[f, i].real ** 2 + beside[f, i].imag ** 2) / beside.size
+        variance = max(variance, (leak.real**2 + leak.imag**2) / (2 * bins**2))
+    noise = max(noise, leaked)
+    variance = max(variance, noise / (2 * bins))
+    tilt, rest, gain, energy = np.zeros(bins), deviation.copy(), 0.0, 0.0
+    for term in range(2):
+        size, share = 0.0, priors[term] / (priors[term] + variance)
+        for f in range(bins):
+            size += terms[term, f] * deviation[f].real / bins
+        gain += (size**2 * share / variance - math.log1p(priors[term] / variance)) / 2
+        for f in range(bins):
+            tilt[f] += size * share * terms[term, f]
+            rest[f] -= size * terms[term, f]
+    for f in range(bins):
+        energy += rest[f].real ** 2 + rest[f].imag ** 2
+    return gain, tilt, rest, energy, noise
+
+
+@lru_cache(maxsize=64)
+def _chance_level(degrees: int) -> float:
+    return float(chdtri(degrees, tuning.FALSE_ALARMS) / degrees)
 
 
 @lru_cache(maxsize=64)

@@ -67,6 +67,21 @@ def factors(slopes: Slopes, path: np.ndarray) -> np.ndarray:
 
 
 @jit(**EXACT)
+def _less_path(channel: np.ndarray, by_bin: np.ndarray, spatial: np.ndarray) -> np.ndarray:
+    """channel - by_bin[f] spatial[pair], flat. Real loops vectorise without shuffles."""
+    residual, turned_left = np.empty(len(channel), np.complex128), np.empty_like(spatial)
+    for pair in range(len(spatial)):
+        turned_left[pair] = complex(-spatial[pair].imag, spatial[pair].real)
+    given, out = channel.view(np.float64), residual.view(np.float64)
+    first, second = spatial.view(np.float64), turned_left.view(np.float64)
+    for f in range(len(by_bin)):
+        a, b, start = by_bin[f].real, by_bin[f].imag, np.uint64(f * len(first))
+        for n in range(np.uint64(len(first))):
+            out[start + n] = given[start + n] - (a * first[n] + b * second[n])
+    return residual
+
+
+@jit(**EXACT)
 def evaluate(target: Target, paths: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """The residual, its energy, and Re(J^H residual) in the shape of `paths`.
 
@@ -76,30 +91,32 @@ def evaluate(target: Target, paths: np.ndarray) -> tuple[np.ndarray, float, np.n
     (bins, rows, columns), (by_delay, by_rx, by_tx) = target.channel.shape, target.slopes
     own, amplitude = factors(target.slopes, paths[0]), complex(paths[0, -2], paths[0, -1])
     timed, pairs = by_delay.shape[1], rows * columns
-    spatial, weights = np.empty(pairs, np.complex128), np.empty((1 + timed, bins), np.complex128)
+    spatial, weights = np.empty(pairs, np.complex128), np.empty((4, bins))
     for r in range(rows):
         for t in range(columns):
             spatial[r * columns + t] = own[bins + r] * own[bins + rows + t]
-    residual, gradient = np.empty(len(channel), np.complex128), np.zeros(paths.shape)
     for f in range(bins):
-        factor, start = amplitude * own[f], np.uint64(f * pairs)
-        for pair in range(np.uint64(pairs)):
-            residual[start + pair] = channel[start + pair] - factor * spatial[pair]
-        for i in range(1 + timed):
-            weights[i, f] = own[f].conjugate() * (by_delay[f, 0] if i else 1.0)
-    for entry in range(len(measured)):
-        residual[entry] *= measured[entry]
+        slope = by_delay[f, 0] if timed else 0.0
+        weights[0, f], weights[1, f] = own[f].real, own[f].imag
+        weights[2, f], weights[3, f] = own[f].real * slope, own[f].imag * slope
+        own[f] *= amplitude
+    residual, gradient = _less_path(channel, own[:bins], spatial), np.zeros(paths.shape)
     if len(paths) > 1:
         subtract_echoes(residual, measured, target.optics, paths[1:], gradient[1:])
+    else:
+        for entry in range(len(measured)):
+            residual[entry] *= measured[entry]
 
-    sums, plain, by_slope = np.dot(weights, residual.reshape(bins, pairs)), 0j, 0j
+    reals = residual.view(np.float64)
+    sums, plain, by_slope = np.dot(weights, reals.reshape(bins, 2 * pairs)), 0j, 0j
     by_phase = np.zeros(rows + columns)
     for r in range(rows):
         for t in range(columns):
-            pair = r * columns + t
-            value = sums[0, pair] * spatial[pair].conjugate()
+            at, back = np.uint64(2 * (r * columns + t)), spatial[r * columns + t].conjugate()
+            beside = at + np.uint64(1)
+            value = complex(sums[0, at] + sums[1, beside], sums[0, beside] - sums[1, at]) * back
             plain += value
-            by_slope += sums[timed, pair] * spatial[pair].conjugate()
+            by_slope += complex(sums[2, at] + sums[3, beside], sums[2, beside] - sums[3, at]) * back
             by_phase[r] += (amplitude.conjugate() * value).imag
             by_phase[rows + t] += (amplitude.conjugate() * value).imag
     gradient[0, 0] = (amplitude.conjugate() * by_slope).imag * timed
@@ -109,7 +126,7 @@ def evaluate(target: Target, paths: np.ndarray) -> tuple[np.ndarray, float, np.n
         for i in range(len(slopes)):
             first = timed + by_rx.shape[1] * (element >= rows)
             gradient[0, first + i] += by_phase[element] * slopes[i]
-    return residual.reshape(bins, rows, columns), float(np.vdot(residual, residual).real), gradient
+    return residual.reshape(bins, rows, columns), float(np.dot(reals, reals)), gradient
 
 
 @jit(**EXACT)

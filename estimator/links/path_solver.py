@@ -1,27 +1,23 @@
 """Compiled least squares for the paths of `path_model`: amplitudes, steps and covariances."""
 
-import math
-
 import numpy as np
 
 from hwsync.estimator.compiling import EXACT, INNER, jit
 from hwsync.estimator.core.tuning import (
     FAINTEST_ECHO,
+    FEW_PATHS,
     LEAST_NOISE,
     PATH_KEPT_SNR,
     PATH_PRIOR_POWER,
     PATH_PRIOR_RAD,
+    STEPS_PER_FISHER,
 )
 from hwsync.estimator.lanes import (
     DOUBLE_LANES,
-    add_product,
     doubles,
-    load,
-    store,
-    total,
-    zeros_like,
 )
 from hwsync.estimator.links.path_model import Target, evaluate, fill_fisher
+from hwsync.estimator.normal_matrix import factorise, inner, inverse_block, new_matrix, substitute
 
 # Paths with what `evaluate` returns for them.
 Evaluated = tuple[np.ndarray, np.ndarray, float, np.ndarray]
@@ -38,56 +34,6 @@ def _prior(target: Target, kind: int) -> float:
     if kind < len(target.spreads):
         return (target.spreads[kind] / PATH_PRIOR_RAD) ** 2 / 2
     return 1 / PATH_PRIOR_POWER
-
-
-@jit(**EXACT)
-def _new_matrix(unknowns: int, sides: int) -> tuple[np.ndarray, int]:
-    """Room for a normal matrix with right-hand sides in the columns after it, and its stride."""
-    stride = (unknowns + max(sides, DOUBLE_LANES) + DOUBLE_LANES - 1) // DOUBLE_LANES * DOUBLE_LANES
-    return doubles((unknowns + 3) * stride), stride
-
-
-@jit(**INNER)
-def _factor(matrix: np.ndarray, stride: int, size: int, columns: int) -> None:
-    """Cholesky's U, with A = U^T U, in place; the columns from `size` on become U^-T times them.
-
-    It is ours because a call to LAPACK costs more than the work on such small matrices.
-    """
-    for k in range(0, size, 4):  # four rows share each load of an earlier one
-        first, row = k // DOUBLE_LANES * DOUBLE_LANES, k * stride
-        least = (
-            1e-15 * matrix[row + k],
-            1e-15 * matrix[row + stride + k + 1],
-            1e-15 * matrix[row + 2 * stride + k + 2],
-            1e-15 * matrix[row + 3 * stride + k + 3],
-        )
-        for column in range(first, columns, DOUBLE_LANES):
-            a = b = c = d = zeros_like(matrix)
-            for j in range(k):
-                above, at = load(matrix, j * stride + column), np.uint64(j * stride + k)
-                a = add_product(a, above, matrix[at])
-                b = add_product(b, above, matrix[at + np.uint64(1)])
-                c = add_product(c, above, matrix[at + np.uint64(2)])
-                d = add_product(d, above, matrix[at + np.uint64(3)])
-            own = row + column
-            store(matrix, own, load(matrix, own) - a)
-            store(matrix, own + stride, load(matrix, own + stride) - b)
-            store(matrix, own + 2 * stride, load(matrix, own + 2 * stride) - c)
-            store(matrix, own + 3 * stride, load(matrix, own + 3 * stride) - d)
-        for i in range(k, min(k + 4, size)):
-            row, pivot = i * stride, matrix[i * stride + i]
-            for j in range(k, i):
-                pivot -= matrix[j * stride + i] ** 2
-            pivot = math.sqrt(max(pivot, least[i - k], 1e-100))
-            for column in range(first, columns, DOUBLE_LANES):
-                value = load(matrix, row + column)
-                for j in range(k, i):
-                    above = load(matrix, j * stride + column)
-                    value = add_product(value, above, -matrix[j * stride + i])
-                store(matrix, row + column, value * (1 / pivot))
-            for column in range(first, i):
-                matrix[row + column] = 0.0
-            matrix[row + i] = pivot
 
 
 @jit(**INNER)
@@ -108,38 +54,56 @@ def _echo_power(paths: np.ndarray) -> float:
     return power
 
 
+@jit(**INNER)
+def _descent(paths: np.ndarray, gradient: np.ndarray, ridge: float, out: np.ndarray) -> None:
+    """The gradient with the prior's pull on the echoes' amplitudes, by unknown."""
+    count, size = paths.shape
+    for kind in range(size):
+        for path in range(count):
+            pull = ridge * paths[path, kind] if path and kind >= size - 2 else 0.0
+            out[kind * count + path] = gradient[path, kind] - pull
+
+
 @jit(**EXACT)
 def optimise(
     target: Target, start: Evaluated, iterations: int, tolerance: float, first_tolerance: float
 ) -> Evaluated:
     """Levenberg-Marquardt steps, until one would gain under `tolerance` nats.
 
-    They also go on while the first path's move is worth `first_tolerance` nats by itself.
+    They also go on while the first path's move is worth `first_tolerance` nats by itself. With many
+    paths, one factored Fisher matrix serves a few steps, with BFGS updates from their gradients.
     """
     paths, residual, energy, gradient = start
     (count, size), unknowns = paths.shape, paths.size
-    matrix, stride = _new_matrix(unknowns, size * 0 + 1)
+    matrix, stride = new_matrix(unknowns, 0)
     first_noise, damping = _noise(target, paths, energy), 1e-4
-    ridge = first_noise / PATH_PRIOR_POWER
+    ridge, most = first_noise / PATH_PRIOR_POWER, STEPS_PER_FISHER if count > FEW_PATHS else 1
+    vectors, shares = doubles((2 * most + 2) * stride).reshape((-1, stride)), np.zeros(most)
+    steps, changes, downhill, work = vectors[:most], vectors[most:], vectors[-2], vectors[-1]
+    _descent(paths, gradient, ridge, downhill)
+    age = 0  # steps since the matrix was factored
     for _ in range(iterations):
-        fill_fisher(target, paths, matrix, stride)
-        _fill_diagonal(target, count, first_noise, damping, matrix, stride)
+        if age == 0:
+            fill_fisher(target, paths, matrix, stride)
+            _fill_diagonal(target, count, first_noise, damping, matrix, stride)
+            factorise(matrix, stride, unknowns, unknowns)
+        step, change = steps[age], changes[age]
+        for n in range(stride):
+            work[n] = change[n] = downhill[n]
+        for old in range(age - 1, -1, -1):  # the two-loop recursion
+            shares[old] = inner(steps[old], work) / inner(steps[old], changes[old])
+            for n in range(unknowns):
+                work[n] -= shares[old] * changes[old, n]
+        substitute(matrix, stride, unknowns, work, step)
+        for old in range(age):
+            share = shares[old] - inner(changes[old], step) / inner(steps[old], changes[old])
+            for n in range(unknowns):
+                step[n] += share * steps[old, n]
+
+        gain, moved = inner(step, downhill), np.empty(paths.shape)
         for kind in range(size):
             for path in range(count):
-                pull = ridge * paths[path, kind] if path and kind >= size - 2 else 0.0
-                matrix[(kind * count + path) * stride + unknowns] = gradient[path, kind] - pull
-        _factor(matrix, stride, unknowns, unknowns + 1)
-        gain = 0.0
-        for unknown in range(unknowns):
-            gain += matrix[unknown * stride + unknowns] ** 2
-        step, moved = doubles(stride), np.empty(paths.shape)
-        for unknown in range(unknowns - 1, -1, -1):
-            row, known = unknown * stride, zeros_like(step)
-            for column in range(unknown // DOUBLE_LANES * DOUBLE_LANES, unknowns, DOUBLE_LANES):
-                known = add_product(known, load(matrix, row + column), load(step, column))
-            step[unknown] = (matrix[row + unknowns] - total(known)) / matrix[row + unknown]
-            path, kind = unknown % count, unknown // count
-            moved[path, kind] = paths[path, kind] + step[unknown]
+                moved[path, kind] = paths[path, kind] + step[kind * count + path]
         noise, first_gain = _noise(target, paths, energy), 0.0
         for kind in range(size - 2):
             first_gain += (step[kind * count] * target.spreads[kind]) ** 2
@@ -149,8 +113,12 @@ def optimise(
         trial = evaluate(target, moved)
         if trial[1] + ridge * _echo_power(moved) < energy + ridge * _echo_power(paths):
             paths, (residual, energy, gradient), damping = moved, trial, damping / 5
+            _descent(paths, gradient, ridge, downhill)
+            for n in range(unknowns):
+                change[n] -= downhill[n]
+            age = (age + 1) % most if inner(step, change) > 0.1 * gain else 0
         else:
-            damping = max(10 * damping, 1e-3)
+            damping, age = damping if age else max(10 * damping, 1e-3), 0
     return paths, residual, energy, gradient
 
 
@@ -158,24 +126,20 @@ def optimise(
 def covariances(target: Target, paths: np.ndarray, noise: float, which: np.ndarray) -> np.ndarray:
     """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
     (count, size), unknowns = paths.shape, paths.size
-    matrix, stride = _new_matrix(unknowns, len(which) * size)
+    matrix, stride = new_matrix(unknowns, len(which) * size)
     fill_fisher(target, paths, matrix, stride)
     _fill_diagonal(target, count, noise, 1e-12, matrix, stride)
     for unknown in range(unknowns):
         for side in range(len(which) * size):
             wanted = side % size * count + which[side // size]
             matrix[unknown * stride + unknowns + side] = unknown == wanted
-    _factor(matrix, stride, unknowns, unknowns + len(which) * size)
-    out, sums = np.empty((len(which), size, size)), doubles(size * 0 + DOUBLE_LANES)
+    factorise(matrix, stride, unknowns, unknowns + len(which) * size)
+    out, sums = np.empty((len(which), size, size)), np.empty((size, DOUBLE_LANES))
     for number in range(len(which)):
+        inverse_block(matrix, stride, unknowns, unknowns + number * size, sums)
         for i in range(size):
-            products = zeros_like(sums)
-            for unknown in range(unknowns):
-                at = unknown * stride + unknowns + number * size
-                products = add_product(products, load(matrix, at), matrix[at + i])
-            store(sums, 0, products)
             for j in range(size):
-                out[number, i, j] = sums[j] / 2
+                out[number, i, j] = sums[i, j] / 2
     return out
 
 

@@ -14,12 +14,14 @@ dense multipath, and takes the place of the noise in that path's covariance.
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, fdtri
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.manifolds import ArrayManifold, Band
 from hwsync.estimator.links.multipath import PathFit
@@ -34,24 +36,24 @@ _STATED_WITHIN = 2.0  # prior: the factor by which a stated noise level may be o
 _SIGNIFICANT = 1e-3  # tail probability from which a residual is more than noise
 
 
-@dataclass(frozen=True, eq=False)
-class Focused:
+class Focused(NamedTuple):
     """A fit, and the features at which its parameters are zero. Those matter in the near field."""
 
     fit: PathFit
-    origin: np.ndarray = field(default_factory=lambda: np.zeros(FEATURES))
+    origin: np.ndarray = np.zeros(FEATURES)
     pooled_snr: float | None = None  # of a weak link, from all links to the same source
 
 
-@dataclass(frozen=True, eq=False)
-class Peaks:
+class Peaks(NamedTuple):
     """The candidates for a link's direct path. Every array has the leading axis (peak,).
 
     Attributes:
         sources: Each peak's fit and path number.
         means: The features, shape (peak, 9).
         rows: The combinations of features that are measured, shape (row, 9).
-        thermal, lasting: Covariances of those rows, from noise and from what repeats itself.
+        thermal, lasting: Covariances of those rows, from noise and from what repeats itself; shape
+            (peak, 8, 8). Unused rows have a thermal variance of one.
+        finest_rad: The least spread of the first peak's rows, as RMS phase over the channel.
         log_ratio: Each path's log-likelihood ratio against noise, its amplitude integrated out.
         log_prior: That it is the direct one.
         log_floor: That none is.
@@ -64,11 +66,17 @@ class Peaks:
     rows: np.ndarray
     thermal: np.ndarray
     lasting: np.ndarray
-    log_ratio: np.ndarray
-    log_prior: np.ndarray
+    finest_rad: float
+    log_ratio: list[float]
+    log_prior: list[float]
     log_floor: float
     degrees: float
     noise: float
+
+    @property
+    def likeliest(self) -> int:
+        """The peak with the highest prior."""
+        return self.log_prior.index(max(self.log_prior))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +93,10 @@ class FittedLink:
         """The fit of all its paths."""
         return self.best.fit
 
-    @cached_property
+    @property
     def has_echoes(self) -> bool:
         """Whether more than one path was found."""
-        return len(self.fit) > 1
+        return len(self.best.fit.paths) > 1
 
     @property
     def blurred(self) -> bool:
@@ -106,9 +114,11 @@ class FittedLink:
 
         They are those that the band cannot part from it, and fewer the narrower the beams.
         """
+        if not self.has_echoes:
+            return 0.0
         unresolved = 1 / (1 + (self.link.band.spread_rad * tuning.NEAR_ECHO_M) ** 2)
         beams = 1 + self.fit.channel[0].size / tuning.UNCROWDED_PAIRS
-        return self.has_echoes * tuning.CROWDED_SHARE * unresolved / beams
+        return tuning.CROWDED_SHARE * unresolved / beams
 
     @cached_property
     def thermal_noise(self) -> float:
@@ -160,10 +170,11 @@ def _rows(
 
 def _peaks_of(fitted: FittedLink) -> Peaks:
     link, fit = fitted.link, fitted.fit
-    powers = [abs(amplitude) ** 2 for amplitude in fit.amplitudes.tolist()]
-    ranked = sorted(range(len(fit)), key=powers.__getitem__, reverse=True)
-    strongest, least = ranked[0], tuning.FIRST_FAINTEST * powers[ranked[0]]
-    which = [0, *(n for n in ranked[: tuning.MOST_PEAKS // 2 + 1] if n and powers[n] > least)]
+    powers, which, strongest = fit.powers, [0], 0
+    if len(powers) > 1:
+        ranked = sorted(range(len(fit)), key=powers.__getitem__, reverse=True)
+        strongest, least = ranked[0], tuning.FIRST_FAINTEST * powers[ranked[0]]
+        which += [n for n in ranked[: tuning.MOST_PEAKS // 2 + 1] if n and powers[n] > least]
     candidates = [(fitted.best, path) for path in which]
     unit = fit.covariances(np.array(which))
     if fitted.rivals and not fitted.has_echoes:
@@ -184,34 +195,32 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     lasting_share = 1 - thermal_share + tuning.UNRESOLVED_SHARE * among_echoes
     # An echo at the offset d shifts a path by its amplitude times d, and shows only in d^2. So
     # those that noise hides in the main lobe add a multiple of the bound.
-    lasting_share += fitted.crowding
-    hidden_echoes = fitted.crowding * tuning.HIDDEN_ECHOES / fit.channel[0].size
+    lasting_share += (crowding := fitted.crowding)
+    hidden_echoes = crowding * tuning.HIDDEN_ECHOES * len(fit.channel) / fit.channel.size
 
-    rows = measured_rows(link)
-    size, responses = len(rows), _response_variances(fit, strongest, noise)
-    means, covariances = np.empty((len(candidates), FEATURES)), unit[:, :-2, :-2]
-    log_ratio, diagonals = [], []
-    for peak, (each, path) in enumerate(candidates):
-        level = noise * each.fit.noise / fit.noise
-        snr = fit.entries * abs(complex(each.fit.amplitudes[path])) ** 2 / level
+    rows, timed = measured_rows(link), link.band.spread_rad > 0
+    size, log_ratio, table, delays_m = len(rows), [], [], []
+    for each, path in candidates:
+        level, parameters = noise * each.fit.noise / fit.noise, each.fit.paths[path].tolist()
+        snr = fit.entries * each.fit.powers[path] / level
         seen = snr if each.pooled_snr is None else each.pooled_snr * fit.noise / noise
         likelihood = (degrees + size + 2) / 2 * math.log1p(2 * seen / degrees)
         log_ratio.append(likelihood - math.log1p(seen) - 1 + unhidden)
         # A fitted amplitude holds the noise of 1 + n/2 complex parameters, and is itself uncertain.
         excess = (snr + 1) / max(snr - 1 - size / 2, 0.5)
-        covariances[peak] *= _small_sample_factor(size, round(degrees)) * excess * level
-        diagonals.append([each + hidden_echoes / (2 * max(snr, 1)) for each in responses])
-        means[peak] = each.origin + each.fit.paths[path, :-2] @ rows
-    lasting = covariances * lasting_share
-    lasting.reshape(len(means), -1)[:, :: size + 1] += np.array(diagonals) / fit.spreads**2
-
-    delays_m = means[:, DELAY].tolist()
-    log_prior = np.zeros(len(means))
+        scale = _small_sample_factor(size, round(degrees)) * excess * level
+        origin = each.origin.tolist()
+        delays_m.append(origin[DELAY] + parameters[0] * timed)
+        origin[:2] = _delay_and_lag(fitted, delays_m[-1])
+        table.append([scale, hidden_echoes / (2 * max(snr, 1)), *origin, *parameters])
+    responses, first = _response_variances(fit, strongest, noise), int(timed and not link.timed)
+    means, thermal, lasting, finest_rad = _moments(
+        np.array(table), unit, rows, first, responses, fit.spreads, thermal_share, lasting_share
+    )
+    log_prior = [0.0] * len(candidates)
     if len(which) > 1:
-        variances = covariances[:, :1, :1].ravel().tolist()
+        variances = [row[0] * each for row, each in zip(table, unit[:, 0, 0].tolist(), strict=True)]
         log_prior = _log_prior(link.band, delays_m, variances, [powers[n] for n in which])
-    means[:, :2] = [_delay_and_lag(fitted, delay_m) for delay_m in delays_m]
-    kept = slice(int(link.band.spread_rad > 0 and not link.timed), None)
     others = 1 - powers[strongest] / (sum(powers) + fitted.dense_multipath + 1e-300)
     blocked = tuning.BLOCKED_ALONE + tuning.BLOCKED_AMONG_ECHOES * others
     # Where no peak stands out from the noise, the direct path may as well be under it.
@@ -219,15 +228,54 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
     return Peaks(
         [(each.fit, path) for each, path in candidates],
         means,
-        rows[kept],
-        thermal_share * covariances[:, kept, kept],
-        lasting[:, kept, kept],
-        np.array(log_ratio),
+        rows[first:],
+        thermal,
+        lasting,
+        finest_rad,
+        log_ratio,
         log_prior,
         math.log(blocked + hidden),
         min(degrees, tuning.MULTIPATH_DEGREES) if among_echoes else degrees,
         noise,
     )
+
+
+@jit(**FAST)
+def _moments(
+    table: np.ndarray,
+    unit: np.ndarray,
+    rows: np.ndarray,
+    first: int,
+    responses: np.ndarray,
+    spreads: np.ndarray,
+    thermal_share: float,
+    lasting_share: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """`means`, `thermal`, `lasting` and `finest_rad`, of the `rows` from `first` on.
+
+    Args:
+        table: For each peak: the factor on its `unit` covariance; the variance of RMS phase that it
+            adds to `responses`; its delay and lag; the other features' origin; and its path.
+    """
+    shape, finest = (len(table), MOST_ROWS, MOST_ROWS), np.inf
+    means, thermal, lasting = np.zeros((len(table), FEATURES)), np.zeros(shape), np.zeros(shape)
+    for peak in range(len(table)):
+        for i in range(FEATURES):
+            means[peak, i] = table[peak, 2 + i]
+            for row in range(len(rows) * (i > LAG)):
+                means[peak, i] += table[peak, 2 + FEATURES + row] * rows[row, i]
+        for i in range(MOST_ROWS):
+            row = first + i
+            if row >= len(rows):
+                thermal[peak, i, i] = 1.0
+                continue
+            for j in range(len(rows) - first):
+                covariance = table[peak, 0] * unit[peak, row, first + j]
+                thermal[peak, i, j] = thermal_share * covariance
+                lasting[peak, i, j] = lasting_share * covariance
+            lasting[peak, i, i] += (responses[row] + table[peak, 1]) / spreads[row] ** 2
+            finest = min(finest, (thermal[0, i, i] + lasting[0, i, i]) * spreads[row] ** 2)
+    return means, thermal, lasting, math.sqrt(finest)
 
 
 def _delay_and_lag(fitted: FittedLink, delay_m: float) -> tuple[float, float]:
@@ -242,7 +290,7 @@ def _delay_and_lag(fitted: FittedLink, delay_m: float) -> tuple[float, float]:
 
 def _log_prior(
     band: Band, delays_m: list[float], variances: list[float], powers: list[float]
-) -> np.ndarray:
+) -> list[float]:
     """The direct path tends to be strong, and where delays do not wrap nothing precedes it."""
     odds = [(power + 1e-30) ** tuning.DIRECT_POWER_LAW for power in powers]
     prior, artefact = odds.copy(), tuning.PRECURSOR_SHARE**tuning.DIRECT_POWER_LAW
@@ -251,7 +299,7 @@ def _log_prior(
             later_m = math.remainder(delays_m[own] - delays_m[other], band.wrap_m)
             later = math.erf(later_m / math.sqrt(8 * (variances[own] + variances[other]) + 1e-30))
             prior[own] *= 1 - max(later, 0) / (1 + artefact * odds[own] / odds[other])
-    return np.log(np.array(prior) / sum(prior) + 1e-30)
+    return [math.log(each / sum(prior) + 1e-30) for each in prior]
 
 
 def _oversampled(link: Observation) -> tuple[float, float]:
@@ -278,16 +326,31 @@ def _local_noise(link: Observation, fit: PathFit, path: int) -> float:
         return fit.noise
     band, delays_m = link.band, fit.paths[:, 0].tolist()
     step_m, window = _taps(band, taps)
-    profile = window * np.exp(1j * delays_m[path] * band.centred) @ fit.residual.reshape(bins, -1)
     middle_m = delays_m[path] + step_m * (taps / 2 - 1.25)
     inside = sum(
         abs(math.remainder(d - middle_m, band.wrap_m)) < step_m * taps / 2 for d in delays_m
     )
     count = taps * spatial * fit.entries / fit.channel.size
     count = max(count - inside * fit.paths.shape[1] / 2, count / 4)
-    level = float(np.vdot(profile, profile).real) / bins / count
+    level = _gated_energy(window, band.centred, delays_m[path], fit.residual) / bins / count
     least = 1.0 if len(fit) > 1 else _chance_excess(round(2 * count))
     return level if level > least * fit.noise else fit.noise
+
+
+@jit(**FAST)
+def _gated_energy(
+    filters: np.ndarray, wavenumbers: np.ndarray, delay_m: float, residual: np.ndarray
+) -> float:
+    """The energy that `filters`, shape (tap, frequency), pass once moved to a delay."""
+    moved = np.empty(filters.shape, np.complex128)
+    for f in range(len(wavenumbers)):
+        turn = complex(math.cos(wavenumbers[f] * delay_m), math.sin(wavenumbers[f] * delay_m))
+        for tap in range(len(filters)):
+            moved[tap, f] = filters[tap, f] * turn
+    energy = 0.0
+    for value in np.dot(moved, residual.reshape(len(wavenumbers), -1)).flat:
+        energy += value.real**2 + value.imag**2
+    return energy
 
 
 @lru_cache(maxsize=64)
@@ -297,16 +360,16 @@ def _taps(band: Band, count: int) -> tuple[float, np.ndarray]:
     return step_m, np.exp(1j * step_m * (np.arange(count)[:, None] - 0.75) * band.centred)
 
 
-def _response_variances(fit: PathFit, path: int, noise: float) -> list[float]:
+def _response_variances(fit: PathFit, path: int, noise: float) -> np.ndarray:
     """What ripple, or an array response that is off for this link alone, does to each parameter.
 
     Such an error scatters along one axis only. Its slope is hidden in the fit, and is as large as
     the scatter that shows. The unit is RMS phase, squared.
     """
     if not fit.focused:
-        return [0.0] * len(fit.spreads)
+        return np.zeros(len(fit.spreads))
     variances = []
-    chance = noise / (fit.entries * abs(complex(fit.amplitudes[path])) ** 2 + 1e-30)
+    chance = noise / (fit.entries * fit.powers[path] + 1e-30)
     for slopes, power in zip(fit.slopes, fit.deviations(path).powers, strict=True):
         count, rank = slopes.shape
         degrees, excess = 2 * count - 2 - rank, 0.0
@@ -314,7 +377,7 @@ def _response_variances(fit: PathFit, path: int, noise: float) -> list[float]:
             level, expected = 2 * power / degrees, chance * count
             excess = level - expected if level > expected * _chance_excess(degrees) else 0.0
         variances += [excess / 2 / count] * rank
-    return variances
+    return np.array(variances, float)
 
 
 @lru_cache(maxsize=1024)

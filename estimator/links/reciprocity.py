@@ -34,15 +34,12 @@ def reciprocity_of(link: Observation, residual: np.ndarray) -> tuple[Reciprocity
     """
     assert link.reverse is not None
     weight, difference, entries = link.reverse.weight, link.reverse.difference, link.entries
-    energy = float(np.vdot(difference, difference).real)
-    left = float(np.vdot(residual, residual).real) + 1e-30
-    share = min(energy * weight * (1 - weight) / left, 1.0)
-    total, gain, middle, information, lag_m = _regression(
-        link.channel, residual, share, difference, link.band.centred
+    energy, left, shared, total, gain, middle, information, lag_m = _regression(
+        *map(np.ascontiguousarray, (link.channel, residual, difference)), weight, link.band.centred
     )
     energy -= abs(gain) ** 2 * total + lag_m**2 * information
     noise = max(energy / (entries - 1.5), 4 * tuning.LEAST_NOISE)
-    shift = float(np.vdot(residual, difference).real) / (noise * entries)
+    shift = shared / (noise * entries)
     if abs(shift) < max(0.1, 4 * math.sqrt(left / noise / 2) / entries):
         shift = 0.0
     found = Reciprocity(
@@ -59,26 +56,37 @@ def reciprocity_of(link: Observation, residual: np.ndarray) -> tuple[Reciprocity
 def _regression(
     channel: np.ndarray,
     residual: np.ndarray,
-    share: float,
     difference: np.ndarray,
+    weight: float,
     wavenumbers: np.ndarray,
-) -> tuple[float, complex, float, float, float]:
+) -> tuple[float, float, float, float, complex, float, float, float]:
     """difference = (gain - j (k - middle) lag) (channel - share residual), by least squares.
 
-    Returns the template's energy, the gain, the middle, the information on the lag, and the lag.
+    Returns the energies of the difference and the residual and their inner product; then the
+    template's energy, the gain, the middle, the information on the lag, and the lag.
     """
+    channels, residuals = (
+        channel.reshape(-1).view(np.float64),
+        residual.reshape(-1).view(np.float64),
+    )
+    differences, energy, left, shared = difference.reshape(-1).view(np.float64), 0.0, 1e-30, 0.0
+    for n in range(len(differences)):
+        energy, left = energy + differences[n] ** 2, left + residuals[n] ** 2
+        shared += differences[n] * residuals[n]
+    share, pairs = min(energy * weight * (1 - weight) / left, 1.0), channel[0].size
     total, first, second, products, slope = 0.0, 0.0, 0.0, 0j, 0.0
     for f in range(len(channel)):
-        power, product = 1e-30, 0j
-        for r in range(channel.shape[1]):
-            for t in range(channel.shape[2]):
-                template = channel[f, r, t] - share * residual[f, r, t]
-                power += template.real**2 + template.imag**2
-                product += template.conjugate() * difference[f, r, t]
+        own = slice(2 * f * pairs, None)
+        c, r, d, power, x, y = channels[own], residuals[own], differences[own], 1e-30, 0.0, 0.0
+        for n in range(pairs):
+            a, b = c[2 * n] - share * r[2 * n], c[2 * n + 1] - share * r[2 * n + 1]
+            power += a * a + b * b
+            x, y = x + a * d[2 * n] + b * d[2 * n + 1], y + a * d[2 * n + 1] - b * d[2 * n]
+        product = complex(x, y)
         k = wavenumbers[f]
         total, first, second = total + power, first + power * k, second + power * k**2
         products, slope = products + product, slope + product.imag * k
     middle = first / total
     information = max(second - first * middle, 0.0) + 1e-30
     lag_m = (middle * products.imag - slope) / information
-    return total, products * (1 / total), middle, information, lag_m
+    return energy, left, shared, total, products * (1 / total), middle, information, lag_m

@@ -9,6 +9,7 @@ product from the start, so their likelihood chooses between the two models.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,12 +24,13 @@ from hwsync.estimator.lanes import (
     store,
     turned,
 )
-from hwsync.estimator.links.echoes import Optics, entry_slopes
+from hwsync.estimator.links.echoes import Optics, runs_of
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.path_model import Slopes
 from hwsync.model.antenna import Patterns
 
 _COSINE_STEP = 1e-4
+_NOT_FLAT = np.zeros((2, 3, 3))
 _FAINTEST_PATTERN = 0.3  # of its RMS; dividing by less would raise only the noise
 
 
@@ -60,6 +62,7 @@ class LineOfSight:
         (rx, tx), values = link.arrays, states.values
         return cls(link, *sight_between(values[link.rx], values[link.tx], rx.centre_m, tx.centre_m))
 
+    @cached_property
     def cross_excess_m(self) -> np.ndarray:
         """The exact lengths, less what each end sees of the peer's centre; shape (rx, tx).
 
@@ -76,14 +79,13 @@ class LineOfSight:
             cross_m: In place of `cross_excess_m`, if the roll about the line of sight is not known.
         """
         (rx, tx), band = self.link.arrays, self.link.band
-        offset_m, late_m, axes = self.distance_m * self.directions[0], 0.0, np.zeros((2, 3, 3))
+        offset_m, late_m, axes = self.distance_m * self.directions[0], 0.0, _NOT_FLAT
         if wavefront.curved:
-            lengths_m = _lengths(rx.elements_m, tx.elements_m, self.distance_m, self.directions)
-            lengths_m += self.cross_excess_m() if cross_m is None else cross_m
+            excess_m = self.cross_excess_m if cross_m is None else cross_m
+            arrays = rx.elements_m, tx.elements_m
+            lengths_m = _lengths(*arrays, self.distance_m, self.directions, excess_m)
             if cross_m is None and rx.rank == tx.rank == 2:
-                axes[0], axes[1] = rx.frame, tx.frame @ self.rx_from_tx.T
-                for end, side in enumerate((axes[:, 2] @ offset_m).tolist()):
-                    axes[end, 2] *= math.copysign(1, -side if end else side)
+                axes = _facing(rx.frame, tx.frame, self.rx_from_tx, offset_m)
         else:  # the paper's plane wave runs between the origins
             between_m = offset_m + rx.centre_m - self.rx_from_tx @ tx.centre_m
             late_m = math.sqrt(between_m @ between_m) + 1e-12
@@ -91,12 +93,11 @@ class LineOfSight:
             late_m -= self.distance_m
             lengths_m = tx.elements_m @ (along @ self.rx_from_tx) - (rx.elements_m @ along)[:, None]
             lengths_m += offset_m @ along - self.distance_m
-        at_carrier = band.carrier * lengths_m + tx.slopes @ (tx.axes @ self.directions[1])
-        at_carrier += (rx.slopes @ (rx.axes @ self.directions[0]))[:, None]
+        planes = rx.slopes_by_direction, tx.slopes_by_direction
+        at_carrier = _beyond_plane_wave(band.carrier, lengths_m, *planes, self.directions)
         across_band = lengths_m if wavefront.wideband else np.full(lengths_m.shape, late_m)
         return Optics(
-            entry_slopes(band, self.link.arrays, wavefront.wideband),
-            wavefront.wideband,
+            runs_of(band, self.link.arrays, wavefront.wideband),
             phasors(at_carrier, band.wavenumbers - band.carrier, across_band),
             axes,
             offset_m,
@@ -192,9 +193,45 @@ def sight_between(
 
 
 @jit(**FAST)
-def _lengths(rx: np.ndarray, tx: np.ndarray, distance: float, directions: np.ndarray) -> np.ndarray:
-    """By how much both elements are further from the peer's centre than their own centres are."""
-    lengths = np.zeros((len(rx), len(tx)))
+def _facing(
+    rx: np.ndarray, tx: np.ndarray, rx_from_tx: np.ndarray, offset_m: np.ndarray
+) -> np.ndarray:
+    """`Optics.axes`, from two flat arrays' frames. Each normal points to the peer's side."""
+    axes = np.zeros((2, 3, 3))
+    for a in range(3):
+        for i in range(3):
+            axes[0, a, i] = rx[a, i]
+            for j in range(3):
+                axes[1, a, i] += rx_from_tx[i, j] * tx[a, j]
+    for end in range(2):
+        normal = axes[end, 2]
+        side = normal[0] * offset_m[0] + normal[1] * offset_m[1] + normal[2] * offset_m[2]
+        for i in range(3):
+            normal[i] *= math.copysign(1, -side if end else side)
+    return axes
+
+
+@jit(**FAST)
+def _beyond_plane_wave(
+    wavenumber: float, lengths_m: np.ndarray, rx: np.ndarray, tx: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
+    """The phase by which these lengths lag a plane wave; `rx` and `tx` are slopes by direction."""
+    phases = np.empty(lengths_m.shape)
+    for r in range(len(rx)):
+        for t in range(len(tx)):
+            phase = wavenumber * lengths_m[r, t]
+            for i in range(3):
+                phase += rx[r, i] * directions[0, i] + tx[t, i] * directions[1, i]
+            phases[r, t] = phase
+    return phases
+
+
+@jit(**FAST)
+def _lengths(
+    rx: np.ndarray, tx: np.ndarray, distance: float, directions: np.ndarray, cross: np.ndarray
+) -> np.ndarray:
+    """`cross`, and how much further both elements are from the peer's centre than their centres."""
+    lengths = cross.copy()
     for end in range(2):
         elements = tx if end else rx
         for e in range(len(elements)):

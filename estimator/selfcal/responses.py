@@ -112,7 +112,7 @@ class ResponseSums:
             repeats: The factor on the variance of its echoes, which earlier snapshots also had.
         """
         link, fit = fitted.link, _without_lookalikes(fitted.fit)
-        power, squares = fit.entries * abs(fit.amplitudes[0]) ** 2 + 1e-30, []
+        power, squares = fit.entries * fit.powers[0] + 1e-30, []
         thermal = min(fitted.thermal_noise, fitted.fit.noise)
         noise = thermal + (fitted.fit.noise - thermal) * repeats
         for end, deviation in enumerate(fit.deviations(0).by_end):

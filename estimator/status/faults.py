@@ -1,5 +1,7 @@
 """Why an aperture's links give nothing, or why the model does not explain them."""
 
+from statistics import fmean
+
 import numpy as np
 
 from hwsync.estimator.core import tuning
@@ -35,8 +37,8 @@ def fault(evidence: Evidence, aperture: int) -> str | None:
         scatter = f"{np.degrees(phase_rad):.0f} deg RMS or more"
         return f"Its elements are out of phase by {scatter}. {CHECK}"
     links = evidence.links(aperture)
-    levels = [(abs(k.fit.amplitudes[0]) ** 2, k.dense_multipath, k.fit.noise) for k in links]
-    direct, dense, rest = np.mean(levels, axis=0) if links else (1, 0, 0)
+    levels = [(k.fit.powers[0], k.dense_multipath, k.fit.noise) for k in links]
+    direct, dense, rest = map(fmean, zip(*levels, strict=True)) if links else (1, 0, 0)
     if dense > direct and direct < tuning.LEAST_RICE_FACTOR * rest:
         return (
             f"Its paths hold only {direct / (direct + rest):.0%} of its links' power, amid"
@@ -60,7 +62,7 @@ def fault(evidence: Evidence, aperture: int) -> str | None:
     ):
         return f"{evidence.described(gross)} Survey the anchors again, or give position_std_m."
     bent = max(posterior.scales.get(f"{c} direction", 0.0) for c in ("link", "aperture"))
-    if bent > tuning.GROSS_COSINE and not any(each.has_echoes and each.blurred for each in links):
+    if bent > tuning.GROSS_COSINE and not any(each.is_crowded for each in links):
         return f"Its links' directions disagree by about {np.degrees(bent):.0f} deg. {CHECK}"
     own_m = max(
         posterior.scales.get(c, 0.0) / 2 for c in ("pair delay", "aperture delay", "jitter")

@@ -25,6 +25,9 @@ class Rivals:
     @cached_property
     def _rivals_of(self) -> dict[int, list[tuple[States, float]]]:
         """By aperture, its state in each other mode that is likely enough, and that mode's gap."""
+        others = self.posterior.modes.rivals
+        if all(min(each.gap, each.gap - each.cross_gap) >= tuning.RIVAL_GAP for each in others):
+            return {}
         positions_m = self.posterior.states.position_m
         extents_m = np.linalg.svd(positions_m - positions_m.mean(axis=0), compute_uv=False)
         # With all apertures in one plane, a floor or a table that is parallel to it gives every
@@ -32,7 +35,7 @@ class Rivals:
         grazing = grazing_reflection(self.posterior.factors, self.posterior.states).count > 0
         coplanar = len(extents_m) < 3 or extents_m[2] < tuning.FLATNESS[grazing] * extents_m[1]
         rivals: dict[int, list[tuple[States, float]]] = {}
-        for rival in self.posterior.modes.rivals:
+        for rival in others:
             gap = min(rival.gap, max(rival.gap - rival.cross_gap, 0)) if coplanar else rival.gap
             if gap < tuning.RIVAL_GAP and not (rival.lesser and gap > tuning.RIVAL_GAP / 2):
                 for place, aperture in enumerate(rival.apertures.tolist()):
@@ -51,9 +54,11 @@ class Rivals:
         self, marginal: Marginal, state: States, compare_position: bool
     ) -> tuple[Marginal, tuple[Alternative, ...], str]:
         """Modes that put an aperture elsewhere are listed; those nearby join its covariance."""
-        aperture, fixed = marginal.aperture, marginal.fixed.copy()
+        if (aperture := marginal.aperture) not in self._rivals_of:
+            return marginal, (), ""
+        fixed = marginal.fixed.copy()
         fixed[POSITION] &= compare_position
-        if not fixed.any() or aperture not in self._rivals_of:
+        if not fixed.any():
             return marginal, (), ""
         information = np.linalg.pinv(marginal.covariance * np.outer(fixed, fixed), 1e-14, True)
         shown, differs = [state], np.zeros(DIMENSIONS, dtype=bool)

@@ -5,11 +5,15 @@ counts in steps, the usual interval between snapshots, so one bank serves every 
 quantity is in metres or radians, and has one to three axes.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import expm
+
+from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
+from hwsync.estimator.graph.geometry import invert
 
 _LEVELS = np.geomspace(2.5e-8, 0.1, 12)  # each model's RMS acceleration, per step squared
 _PERSISTENCE = 100.0  # steps for which an acceleration lasts
@@ -17,7 +21,6 @@ _FIRST_RATES = 1000 * _LEVELS  # the spread of each model's rate in a new track
 _SWITCH = 0.01  # chance per step that the next livelier or calmer model takes over
 _UP, _DOWN = 0.1, 0.02  # how that chance falls with each further level
 _KICKS = np.minimum(60 * _LEVELS, 0.1)  # the sudden change of rate in a leap up to each model
-_LEAPS = np.tri(len(_LEVELS), k=-2)
 _PLAUSIBLE = 1e-3  # weight from which a model has a say in what counts as a jump
 _JUMP = 50.0  # chi-squared
 
@@ -79,51 +82,126 @@ class Motion:
             scale = np.repeat([1, stretch, stretch**2], self.axes)
             covariances = self.covariances * np.outer(scale, scale)
             return Motion(self.weights, self.means * scale, covariances).predicted(steps)
-        switch, transition, noise, kick = _dynamics(steps, self.axes)
-        shares = switch * self.weights
-        weights = shares.sum(axis=1)
-        shares /= weights[:, None]
-        means = shares @ self.means
-        apart = self.means - means[:, None]
-        mixed = (shares @ self.covariances.reshape(len(means), -1)).reshape(noise.shape)
-        mixed += (apart * shares[..., None]).swapaxes(1, 2) @ apart
-        # Starts and corners. A kick on every rise would keep the next model from ever settling.
-        mixed += np.vecdot(shares, _LEAPS)[:, None, None] * kick
-        return _centred(weights, means @ transition.T, transition @ mixed @ transition.T + noise)
+        belief = self.weights, self.means, self.covariances
+        return _centred(*_predicted(*belief, *_dynamics(steps, self.axes)))
 
     def expects(self, offset: np.ndarray, covariance: np.ndarray) -> bool:
         """Whether a plausible model explains a measured offset that has this covariance."""
-        plausible = self.weights > _PLAUSIBLE
-        surprise = offset - self.means[plausible, : self.axes]
-        spread = self.covariances[plausible, : self.axes, : self.axes] + covariance
-        scaled = np.linalg.solve(spread, surprise[..., None])[..., 0]
-        return bool(np.vecdot(surprise, scaled).min() < _JUMP)
+        squares = _surprises(self.means, self.covariances, offset, covariance)[0].tolist()
+        models = zip(squares, self.weights.tolist(), strict=True)
+        return any(square < _JUMP and weight > _PLAUSIBLE for square, weight in models)
 
     def updated(
         self, offset: np.ndarray, covariance: np.ndarray
     ) -> tuple["Motion", np.ndarray, np.ndarray]:
         """The belief after a measurement, the reference's shift, and the mean gain (axis, axis)."""
-        axes = self.axes
-        surprise = offset - self.means[:, :axes]
-        spread = self.covariances[:, :axes, :axes] + covariance
-        inverse = np.linalg.inv(spread)
-        cost = (
-            np.vecdot(surprise, np.vecdot(inverse, surprise[:, None]))
-            + np.linalg.slogdet(spread)[1]
-        )
-        weights = self.weights * np.exp((cost.min() - cost) / 2) + 1e-300
-        weights /= weights.sum()
+        *belief, gain = _updated(self.weights, self.means, self.covariances, offset, covariance)
+        return *_centred(*belief), gain
 
-        gains = self.covariances[:, :, :axes] @ inverse
+
+@jit(**INNER)
+def _add_sandwich(outer: np.ndarray, inner: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    """Add outer inner outer^T to `out`. `work` is as long as `inner`."""
+    for i in range(len(outer)):
+        for k in range(len(inner)):
+            work[k] = 0.0
+            for n in range(len(inner)):
+                work[k] += outer[i, n] * inner[n, k]
+        for j in range(len(outer)):
+            for k in range(len(inner)):
+                out[i, j] += work[k] * outer[j, k]
+
+
+@jit(**FAST)
+def _predicted(
+    weights: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    switch: np.ndarray,
+    transition: np.ndarray,
+    noise: np.ndarray,
+    kick: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The models mixed, then moved on. The last four arguments are from `_dynamics`."""
+    (count, size), spreads = means.shape, noise.copy()
+    after, moved, work = np.zeros(count), np.zeros(means.shape), np.zeros(size)
+    for m in range(count):
+        mean, mixed = np.zeros(size), np.zeros((size, size))
+        for n in range(count):
+            after[m] += switch[m, n] * weights[n]
+        for n in range(count):
+            for i in range(size):
+                mean[i] += switch[m, n] * weights[n] / after[m] * means[n, i]
+        for n in range(count):
+            share = switch[m, n] * weights[n] / after[m]
+            for i in range(size):
+                # Starts and corners. A kick on every rise would keep the next model from settling.
+                mixed[i, i] += share * kick[m, i, i] * (m > n + 1)
+                for j in range(size):
+                    apart = (means[n, i] - mean[i]) * (means[n, j] - mean[j])
+                    mixed[i, j] += share * (covariances[n, i, j] + apart)
+        for i in range(size):
+            for j in range(size):
+                moved[m, i] += transition[i, j] * mean[j]
+        _add_sandwich(transition, mixed, work, spreads[m])
+    return after, moved, spreads
+
+
+@jit(**EXACT)
+def _surprises(
+    means: np.ndarray, covariances: np.ndarray, offset: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each model's chi-squared; and its innovation's inverse covariance and log determinant."""
+    count, axes = len(means), len(offset)
+    squares, inverses, logs = np.zeros(count), np.zeros((count, axes, axes)), np.zeros(count)
+    spread, work = np.zeros((axes, axes)), np.zeros((axes, axes))
+    for m in range(count):
+        for i in range(axes):
+            for j in range(axes):
+                spread[i, j] = covariances[m, i, j] + noise[i, j]
+        logs[m] = 2 * math.log(invert(spread, inverses[m], work))
+        for i in range(axes):
+            for j in range(axes):
+                squares[m] += (
+                    (offset[i] - means[m, i]) * inverses[m, i, j] * (offset[j] - means[m, j])
+                )
+    return squares, inverses, logs
+
+
+@jit(**FAST)
+def _updated(
+    weights: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    offset: np.ndarray,
+    noise: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each model's Kalman update, and the mean gain."""
+    (count, size), axes, least, total = means.shape, len(offset), np.inf, 0.0
+    squares, inverses, logs = _surprises(means, covariances, offset, noise)
+    after, moved, spreads = np.zeros(count), means.copy(), np.zeros(covariances.shape)
+    for m in range(count):
+        least = min(least, squares[m] + logs[m])
+    for m in range(count):
+        after[m] = weights[m] * math.exp((least - squares[m] - logs[m]) / 2) + 1e-300
+        total += after[m]
+    mean_gain, work = np.zeros((axes, axes)), np.zeros(size)
+    for m in range(count):
+        after[m] /= total
+        gain, kept = np.zeros((size, axes)), np.zeros((size, size))
+        for i in range(size):
+            kept[i, i] = 1.0
+            for j in range(axes):
+                for k in range(axes):
+                    gain[i, j] += covariances[m, i, k] * inverses[m, k, j]
+                kept[i, j] -= gain[i, j]
+                moved[m, i] += gain[i, j] * (offset[j] - means[m, j])
+                if i < axes:
+                    mean_gain[i, j] += after[m] * gain[i, j]
         # Joseph's form: a new track's prediction is up to a billion times wider than its data.
-        identity = np.eye(3 * axes)
-        kept = identity - gains @ identity[:axes]
-        covariances = kept @ self.covariances @ kept.swapaxes(1, 2)
-        covariances += gains @ covariance @ gains.swapaxes(1, 2)
-        motion, shift = _centred(
-            weights, self.means + np.vecdot(gains, surprise[:, None]), covariances
-        )
-        return motion, shift, np.einsum("m,mij->ij", weights, gains[:, :axes])
+        _add_sandwich(kept, covariances[m], work, spreads[m])
+        _add_sandwich(gain, noise, work, spreads[m])
+    return after, moved, spreads, mean_gain
 
 
 def _doubt(rates: np.ndarray, axes: int) -> np.ndarray:
@@ -159,4 +237,5 @@ def _dynamics(steps: float, axes: int) -> tuple[np.ndarray, ...]:
     whole = expm(np.block([[-drift, forcing], [np.zeros((3, 3)), drift.T]]) * steps)
     transition = whole[3:, 3:].T
     noise = _LEVELS[:, None, None] ** 2 * np.kron(transition @ whole[:3, 3:], np.eye(axes))
-    return switch, np.kron(transition, np.eye(axes)), noise, _doubt(_KICKS, axes)
+    parts = switch, np.kron(transition, np.eye(axes)), noise, _doubt(_KICKS, axes)
+    return tuple(map(np.ascontiguousarray, parts))

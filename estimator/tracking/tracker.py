@@ -26,8 +26,6 @@ from hwsync.model.setup import Setup
 from hwsync.model.snapshot import Snapshot
 
 _MARGIN_M = 0.3  # kept between a tracked aperture and the prior's bounds
-_SEARCH_EVERY = 64  # snapshots, so that faint echoes and better solutions do not go unseen
-_DEEPEN_EVERY = 8  # snapshots after which new echoes and the elements' errors are sought anyway
 _LONGEST_GAP = 200.0  # steps
 _NO_TIMES = (
     "The snapshots have no times, so they are taken as evenly spaced and no velocity or clock"
@@ -143,7 +141,7 @@ class Tracker:
             if not (brief := self._is_settled(self._earlier, states)):
                 self._deepened_at = states
             near = Verdict(inference.follow(links, states, self._earlier, rng, brief), rng)
-            due = self._since_search >= _SEARCH_EVERY and links
+            due = self._since_search >= tuning.SEARCH_EVERY and links
             if not self._read(near, snapshot, states):
                 near = None
             elif _blocked(near) <= self._blocked and not due:
@@ -158,7 +156,7 @@ class Tracker:
 
     def _is_settled(self, earlier: Posterior, states: States) -> bool:
         """Whether the known echoes will do: they have converged, and nothing has moved since."""
-        if self._since_search < _DEEPEN_EVERY or not self._since_search % _DEEPEN_EVERY:
+        if self._since_search < tuning.DEEPEN_EVERY or not self._since_search % tuning.DEEPEN_EVERY:
             return False
         variances = earlier.solution.covariances().diagonal(0, 1, 2) + 1e-18
         squares = self._deepened_at.local(states) ** 2 / variances

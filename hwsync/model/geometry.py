@@ -36,7 +36,17 @@ class State:
 
 def rotation_from_degrees(orientation_deg: ArrayLike) -> np.ndarray:
     """World-from-array matrix Rz(yaw) Ry(pitch) Rx(roll) of [yaw, pitch, roll]."""
-    return Rotation.from_euler("ZYX", orientation_deg, degrees=True).as_matrix()
+    angles = np.radians(orientation_deg)
+    sines, cosines = (each(angles).reshape(-1, 3).tolist() for each in (np.sin, np.cos))
+    rows = [
+        (
+            (cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
+            (sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
+            (-sp, cp * sr, cp * cr),
+        )
+        for (sy, sp, sr), (cy, cp, cr) in zip(sines, cosines, strict=True)
+    ]
+    return np.array(rows).reshape(*angles.shape, 3)
 
 
 def degrees_from_rotation(world_from_array: np.ndarray) -> np.ndarray:
