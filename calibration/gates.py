@@ -13,6 +13,7 @@ DEAD = 0.03
 """A chain with less than this share of its aperture's median power is left out."""
 
 _UNEVEN = 0.35
+_LONGEST_GATE_BY_MATRIX = 128  # samples up to which a matrix product beats the FFT
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +73,13 @@ def cut_gates(
         taps = gates[:, :, np.argsort(rx_ports[0])][:, :, :, np.argsort(tx_ports[0])]
 
     snr, dead_rx, dead_tx, uneven = _levels(taps[:, :, : rig.elements[rx], : rig.elements[tx]])
-    channel = fft.fft(taps, overwrite_x=True).take(plan.point_steps, axis=-1)
-    channel *= turning(cycles)[:, :, None, None, None] / rig.point_gain.astype(np.float32)
+    turns = turning(cycles)[:, :, None, None]
+    if plan.gate <= _LONGEST_GATE_BY_MATRIX:
+        by_pair = taps.reshape(links, bands, -1, plan.gate) @ (rig.point_transform * turns)
+        channel = by_pair.reshape(*taps.shape[:-1], -1)
+    else:
+        channel = fft.fft(taps, overwrite_x=True).take(plan.point_steps, axis=-1)
+        channel *= turns[..., None] / rig.point_gain.astype(np.float32)
     return [
         Gated(channel[i], float(snr[i]), dead_rx[i], dead_tx[i], bool(uneven[i]), places[i])
         for i in range(links)

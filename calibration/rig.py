@@ -1,6 +1,7 @@
 """What stays the same from one snapshot to the next: wiring, timing and the pilot's filter."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -51,6 +52,12 @@ class Rig:
         inverse = np.divide(1, pilot, out=np.zeros_like(pilot), where=sent)
         self.filter = (_spectrum(pulse, lags, plan.period) * inverse).astype(np.complex64)
         self.image_filter = (np.fft.fft(plan.waveform.conj()) * inverse).astype(np.complex64)
+
+    @cached_property
+    def point_transform(self) -> np.ndarray:
+        """From a gate's samples to the channel at a band's points, shape (gate sample, point)."""
+        cycles = np.outer(np.arange(self.plan.gate), self.plan.point_steps) / self.plan.gate
+        return (np.exp(-2j * np.pi * cycles) / self.point_gain).astype(np.complex64)
 
     def ports(self, name: str) -> int:
         return self.elements[name] + self.wiring[name].shape[1] - self.antenna_channels[name]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def exchange_pilots(
     """Run the schedule. Returns the round's instant on the timeline, and the receptions."""
     # Each burst is a period longer than its windows, and begins half a period before them.
     lead_in, settling = plan.period // 2, schedule.settling * plan.period
-    pilots = np.roll(plan.pilots(len(plan.shifts)), lead_in, axis=1)
+    pilots = _led_in(plan)
     taken: list[tuple[int, Reception]] = []
     for frame in schedule.frames():
         first = frame.turns[0]
@@ -86,6 +87,14 @@ def exchange_pilots(
     )
 
 
+@lru_cache(maxsize=2)
+def _led_in(plan: PilotPlan) -> np.ndarray:
+    """Every channel's pilot, from half a period before its start. Read-only."""
+    pilots = np.roll(plan.pilots(len(plan.shifts)), plan.period // 2, axis=1)
+    pilots.flags.writeable = False
+    return pilots
+
+
 def missed(rx: str, tx: str) -> Reception:
     """What stands for a link that was not measured, since one of its radios is lost."""
     nothing = np.zeros((0, 0, 2), np.int16)
@@ -98,6 +107,8 @@ def is_clipped(samples: np.ndarray) -> bool:
 
 def _settled(heard: Heard, ticks: int) -> Heard:
     """As if the burst and its window had begun `ticks` later."""
+    if not ticks:
+        return heard
     if recording := heard.recording:
         heard = replace(heard, recording=replace(recording, samples=recording.samples[:, ticks:]))
     return replace(
@@ -110,13 +121,18 @@ def _reception(heard: Heard, frame: Frame, lead_in: int) -> Reception:
     if heard.recording is not None:
         samples = np.ascontiguousarray(heard.recording.samples, np.complex64)
         parts = samples.view(np.float32).reshape(*samples.shape, 2)
-        if not np.isfinite(parts).all():
+        highest, lowest = float(parts.max()), float(parts.min())
+        if not math.isfinite(highest - lowest):
             fault = "corrupt"
         else:
-            # A power of two keeps the counts of any converter exact.
-            counts = np.clip(np.rint(parts * FULL_SCALE), -FULL_SCALE, FULL_SCALE - 1)
-            counts, fraction = counts.astype(np.int16), heard.recording.fraction
-            fault = "clipped" if is_clipped(samples) else None
+            scaled = parts * FULL_SCALE  # a power of two keeps the counts of any converter exact
+            fault = "clipped" if np.float32(max(highest, -lowest)) >= _CLIPPED else None
+            if fault:
+                scaled.clip(-FULL_SCALE, FULL_SCALE - 1, out=scaled)
+            counts, fraction = (
+                np.rint(scaled, out=scaled).astype(np.int16),
+                heard.recording.fraction,
+            )
     return Reception(
         rx=heard.listen.rx,
         tx=heard.slot.tx,

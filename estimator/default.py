@@ -73,37 +73,27 @@ def cross_covariance(
 
 def _history(posterior: Posterior, covariances: np.ndarray) -> tuple[Iteration, ...]:
     """The beliefs after each sweep of messages, and the final estimate."""
-    scene, history = posterior.scene, []
-
-    def entry(
-        stage: str, fit: float, which: list[int], states: States, spreads_m: list[float]
-    ) -> None:
-        clocks_s = [scene.clock_offset_s(states[n], aperture) for n, aperture in enumerate(which)]
-        rows = np.column_stack([states.position_m, states.orientation_deg, clocks_s])
-        names = [scene.names[aperture] for aperture in which]
-        history.append(
-            Iteration(
-                stage,
-                fit,
-                dict(zip(names, rows, strict=True)),
-                dict(zip(names, spreads_m, strict=True)),
-            )
-        )
-
+    scene, stages, values = posterior.scene, [], []
     for beliefs in posterior.search.sweeps if posterior.search else ():
         if which := [aperture for aperture in sorted(beliefs) if scene.unknown[aperture]]:
-            spreads_m, fit = [], 0.0
-            for belief in (beliefs[aperture] for aperture in which):
-                offsets_m = belief.states.position_m - belief.states.position_m[0]
-                variances = np.vecdot(offsets_m, offsets_m) + belief.covariances[:, :3, :3].trace(
-                    0, 1, 2
-                )
-                spreads_m.append(float(np.sqrt(np.exp(belief.log_weights) @ variances)))
-                fit += float(belief.log_messages[0].sum())
-            states = States.stack([beliefs[aperture].states[0] for aperture in which])
-            entry("belief propagation", fit, which, states, spreads_m)
-    which, solution = np.flatnonzero(scene.unknown).tolist(), posterior.solution
+            own = [beliefs[aperture] for aperture in which]
+            values += [belief.states.values[0] for belief in own]
+            fit = sum(sum(belief.log_messages[0].tolist()) for belief in own)
+            stages.append(("belief propagation", fit, which, [belief.spread_m for belief in own]))
+    which, solution = scene.unknown.nonzero()[0].tolist(), posterior.solution
     fit = float(solution.shares[0] @ posterior.factors.log_ratios[solution.at.peaks[0]])
-    spreads_m = np.sqrt(covariances[which, :3, :3].trace(0, 1, 2)).tolist()
-    entry("Gauss-Newton", fit, which, posterior.states[which], spreads_m)
-    return tuple(history)
+    spreads_m = np.sqrt(covariances[:, :3, :3].trace(0, 1, 2)[scene.unknown]).tolist()
+    stages.append(("Gauss-Newton", fit, which, spreads_m))
+
+    states = States(np.array([*values, *posterior.states.values[scene.unknown]]).reshape(-1, 13))
+    clocks_s = scene.clock_offset_s(states, [n for _, _, which, _ in stages for n in which])
+    rows = iter(np.concatenate([states.position_m, states.orientation_deg, clocks_s[:, None]], 1))
+    return tuple(
+        Iteration(
+            stage,
+            fit,
+            {scene.names[n]: next(rows) for n in which},
+            {scene.names[n]: each for n, each in zip(which, spreads_m, strict=True)},
+        )
+        for stage, fit, which, spreads_m in stages
+    )

@@ -24,10 +24,10 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
     """One entry for each link of the snapshot, in its order."""
     posterior, scene = verdict.posterior, verdict.scene
     factors, solution = posterior.factors, posterior.solution
-    fits = {(link.rx, link.tx): LinkFit(link.rx, link.tx, "unused") for link in snapshot.links}
+    fits: dict[tuple[str, str], LinkFit] = {}
     ends = factors.ends[: len(factors.links)]
     columns = solution.problem.columns
-    distances_m, variances = ranges_m(ends, posterior.states, columns, verdict.normal)
+    ranges = ranges_m(ends, posterior.states, columns, verdict.normal)
     agreeing = {frozenset(pair) for pair in ends[posterior.used].tolist()}
     # The covariance of the measured features, with the errors that links share.
     nuisance = solution.problem.nuisance
@@ -37,20 +37,22 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
     # Of several aliases, the one that the geometry takes.
     nearest = solution.at.features + solution.at.jacobians[..., RESIDUAL]
     nearest = (nearest + nuisance.bias(solution.values))[0]
-    widest_m = _WIDEST_RANGE_SHARE * scene.size_m[ends].max(axis=1)
-    silent = verdict.silent[ends].any(axis=1)
+    widest_m = (_WIDEST_RANGE_SHARE * scene.size_m[ends].max(axis=1)).tolist()
+    taken = solution.at.peaks[0, : len(ends)]
+    sure = posterior.used & (factors.log_ratios[taken] > tuning.SURE_OF_SIGNAL)
+    firsts, signal = factors.layout.peaks[:, 0].tolist(), verdict.signal.tolist()
+    distances_m, variances = (each.tolist() for each in ranges)
 
-    for number, fitted in enumerate(factors.links):
-        link, peaks, first = fitted.link, fitted.peaks, factors.layout.peaks[number, 0]
-        used = posterior.used[number] and not silent[number]
-        used &= factors.log_ratios[solution.at.peaks[0, number]] > tuning.SURE_OF_SIGNAL
+    for number, used in enumerate((sure & ~verdict.silent[ends].any(axis=1)).tolist()):
+        fitted, first, heard = factors.links[number], firsts[number], used or signal[number]
+        link, peaks = fitted.link, fitted.peaks
         state: LinkState = "used" if used else "no_signal"
-        if verdict.signal[number] and not used:
+        if heard and not used:
             state = "unused" if frozenset(link.ends) in agreeing else "blocked"
-        peak = solution.at.peaks[0, number] - first if used else peaks.likeliest
+        peak = taken.item(number) - first if used else peaks.likeliest
         fit, path = peaks.sources[peak]
         power = fit.powers[path]
-        total = np.vdot(fit.channel, fit.channel).real / fit.entries
+        total = float(np.vdot(fit.channel, fit.channel).real) / fit.entries
         ranged = variances[number] < widest_m[number] ** 2
         mean, spread = peaks.means[peak].tolist(), spreads[first + peak]
         expected = solution.at.features[0, number]
@@ -59,11 +61,11 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
             _angles_deg(
                 array, directions[part], spread[part, part], expected[part] if used else None
             )
-            if used or verdict.signal[number]
+            if heard
             else (None, None)
             for array, part in zip(link.arrays, DIRECTIONS, strict=True)
         ]
-        apart_s = scene.clock_origin_s[link.rx] - scene.clock_origin_s[link.tx]
+        apart_s = scene.clock_origin_s.item(link.rx) - scene.clock_origin_s.item(link.tx)
         for back in range(2 if link.reverse else 1):
             share, delay_m = 1.0, mean[DELAY] + link.coarse_m
             if link.reverse:
@@ -71,9 +73,10 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
                 delay_m = mean[DELAY] - mean[LAG] + link.reverse.coarse_m if back else delay_m
             # A pair's channel has less noise than either direction by itself.
             noise = fitted.thermal_noise / share
-            timed = link.has_delay and (used or verdict.signal[number])
+            timed = link.has_delay and heard
             if timed and link.wrap_m < np.inf:  # the wrap that the geometry takes, or the first
-                near_m = expected[DELAY] - back * expected[LAG] if used else link.wrap_m / 2
+                near_m = expected.item(DELAY) - back * expected.item(LAG)
+                near_m = near_m if used else link.wrap_m / 2
                 delay_m = near_m + math.remainder(delay_m - near_m, link.band.wrap_m)
             clocks = fitted.reciprocity.lag_variance / 4 if fitted.reciprocity else 0.0
             rx, tx = (scene.names[end] for end in link.ends[:: 1 - 2 * back])
@@ -81,7 +84,7 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
                 rx,
                 tx,
                 state,
-                paths=len(fitted.fit) if used or verdict.signal[number] else 0,
+                paths=len(fitted.fit) if heard else 0,
                 range_m=float(distances_m[number]) if ranged else None,
                 range_std_m=math.sqrt(variances[number]) if ranged else None,
                 snr_db=10 * math.log10(power / noise) if used else None,
@@ -95,7 +98,8 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
                 else None,
                 delay_std_s=math.sqrt(spread[0, 0] + clocks) / SPEED_OF_LIGHT if timed else None,
             )
-    return tuple(fits.values())
+    pairs = dict.fromkeys((link.rx, link.tx) for link in snapshot.links)
+    return tuple(fits.get(pair) or LinkFit(*pair, "unused") for pair in pairs)
 
 
 def ranges_m(
@@ -103,10 +107,10 @@ def ranges_m(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each link's distance between origins (m), and its variance."""
     offsets_m = states.position_m[ends[:, 1]] - states.position_m[ends[:, 0]]
-    distances_m = np.linalg.norm(offsets_m, axis=1)
-    slopes = np.hstack([-offsets_m, offsets_m]) / (distances_m[:, None] + 1e-12)
+    distances_m = np.sqrt(np.vecdot(offsets_m, offsets_m))
+    slopes = np.concatenate([-offsets_m, offsets_m], 1) / (distances_m[:, None] + 1e-12)
     blocks = normal.blocks(columns[ends, :3].reshape(-1, 6))
-    return distances_m, np.maximum(np.einsum("li,lij,lj->l", slopes, blocks, slopes), 0)
+    return distances_m, np.maximum(np.vecdot(slopes, np.matvec(blocks, slopes)), 0)
 
 
 def _angles_deg(

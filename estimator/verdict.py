@@ -16,7 +16,7 @@ from hwsync.estimator.status.remarks import remarks
 from hwsync.estimator.status.rivals import Rivals
 from hwsync.model.results import Alternative, ApertureEstimate, Status
 
-# Rate: a height's square is measured, and is z / (2 sigma) of its own spreads from zero.
+# A height's square is measured, and is z / (2 sigma) of its own spreads from zero.
 _LEVEL_SIGMAS = -2 * ndtri(tuning.FALSE_ALARMS)
 
 
@@ -113,14 +113,15 @@ class Verdict:
         spread of the height means nothing.
         """
         states, links = self.posterior.states, self.posterior.factors.links
-        spreads_m = np.sqrt(self.covariances[aperture].diagonal()[POSITION])
-        if self.scene.surveyed[aperture, 2] or spreads_m.argmax() != 2:
+        spreads_m = [each**0.5 for each in self.covariances[aperture].diagonal().tolist()[POSITION]]
+        if self.scene.surveyed[aperture, 2] or spreads_m[2] <= max(spreads_m[:2]):
             return False
         for link in (
             links[n].link for n in self._evidence.links_of[aperture] if self.posterior.used[n]
         ):
             for array, end in zip(link.arrays, link.ends, strict=True):
-                if np.abs(array.axes @ states.world_from_array[end, 2]).max(initial=0) > 0.05:
+                rises = (array.axes @ states.world_from_array[end, 2]).tolist()
+                if any(abs(rise) > 0.05 for rise in rises):
                     return False
         heights_m = states.position_m[list(self._evidence.peers(aperture)[0]), 2]
         return bool(

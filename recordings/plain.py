@@ -22,16 +22,16 @@ def to_plain(value: Any, typed_arrays: bool = False) -> Any:
     """
     if isinstance(value, float):  # most are, so they go first
         return float(value) if math.isfinite(value) else None
-    if value is None or type(value) in (str, int, bool):
+    kind: type = type(value)
+    if value is None or kind in (str, int, bool):
         return value
-    if dataclasses.is_dataclass(value):
-        stored = (each for each in dataclasses.fields(value) if each.metadata.get("stored", True))
-        value = {each.name: getattr(value, each.name) for each in stored}
+    if (names := _stored_fields(kind)) is not None:
+        return {name: to_plain(getattr(value, name), typed_arrays) for name in names}
     if isinstance(value, np.ndarray) and typed_arrays:
         imaginary = {"imag": value.imag} if value.dtype.kind == "c" else {}
         return to_plain({"dtype": value.dtype.name, "real": value.real} | imaginary)
     if isinstance(value, np.ndarray | np.generic):
-        if value.dtype.kind == "f" and np.isfinite(value).all():
+        if value.dtype.kind == "f" and _is_finite(value):
             return value.tolist()
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -41,6 +41,20 @@ def to_plain(value: Any, typed_arrays: bool = False) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+@functools.cache
+def _stored_fields(kind: Any) -> tuple[str, ...] | None:
+    """Of a dataclass; None for any other type."""
+    if not dataclasses.is_dataclass(kind):
+        return None
+    return tuple(f.name for f in dataclasses.fields(kind) if f.metadata.get("stored", True))
+
+
+def _is_finite(values: np.ndarray | np.generic) -> bool:
+    if values.size < 64:  # where a NumPy call costs more than the work
+        return all(map(math.isfinite, values.ravel().tolist()))
+    return bool(np.isfinite(values).all())
 
 
 def from_plain(kind: Any, value: Any) -> Any:

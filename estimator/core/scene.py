@@ -180,8 +180,8 @@ class Scene:
             high=np.where(rows, at, self.high),
         )
 
-    def clock_offset_s(self, states: States, aperture: int) -> np.ndarray:
-        """The clock offsets of one aperture's states."""
+    def clock_offset_s(self, states: States, aperture: int | list[int]) -> np.ndarray:
+        """The clock offsets of one aperture's states, or of one state of each of several."""
         return states.clock_m / SPEED_OF_LIGHT + self.clock_origin_s[aperture]
 
     def with_clock_origins(self, snapshot: Snapshot) -> "Scene":

@@ -27,7 +27,8 @@ def unchecked_note(verdict: Verdict, placed: list[int]) -> str | None:
     for factor, (rx, tx) in itertools.compress(enumerate(ends.tolist()), used.tolist()):
         factors_of[rx].append((factor, 0, tx))
         factors_of[tx].append((factor, 1, rx))
-    unchecked, once = [], []
+    unchecked: list[str] = []
+    once: list[str] = []
     for aperture in (n for n in placed if not scene.anchors[n]):
         own = factors_of[aperture]
         peers = {peer for *_, peer in own}

@@ -22,7 +22,9 @@ def suspects(verdict: Verdict, poor: list[int]) -> list[int]:
     posterior, scene = verdict.posterior, verdict.scene
     links, count = posterior.factors.links, len(scene.names)
     ends = posterior.factors.ends[: len(links)]
-    blocked = np.flatnonzero(verdict.signal & ~posterior.used)
+    blocked = (verdict.signal & ~posterior.used).nonzero()[0]
+    if not (poor or len(blocked) or posterior.scales):
+        return []
     shares = np.bincount(ends[blocked].ravel(), minlength=count) / (
         np.bincount(ends.ravel(), minlength=count) + 0.5
     )
@@ -65,7 +67,7 @@ def cosine_ratio(verdict: Verdict) -> float:
 def is_many_wraps_wide(verdict: Verdict) -> bool:
     """Whether the anchors lie so far apart that their unit is in doubt."""
     scene = verdict.scene
-    extent_m = np.ptp(scene.given.position_m[scene.anchors], axis=0).max()
+    extent_m = max(max(x) - min(x) for x in scene.given.position_m[scene.anchors].T.tolist())
     return bool(extent_m > _WIDE_M) and any(
         each.link.has_delay and extent_m > _MANY_WRAPS * each.link.wrap_m
         for each in verdict.posterior.factors.links

@@ -229,8 +229,8 @@ def whitening(
         for i in range(MOST_ROWS):
             for j in range(i + 1):
                 roots[peak, i, j] = covariances[peak, i, j]
-        heights[peak] -= math.log(cholesky(roots[peak], roots.shape[1]))
-        invert_factor(roots[peak], roots.shape[1])
+        heights[peak] -= math.log(cholesky(roots[peak], len(roots[peak])))
+        invert_factor(roots[peak], len(roots[peak]))
         for i in range(MOST_ROWS):
             for j in range(i + 1):
                 for k in range(FEATURES):

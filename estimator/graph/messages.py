@@ -116,7 +116,7 @@ def _product(
     normal: np.ndarray,
     log_messages: np.ndarray,
 ) -> None:
-    """Each neighbour's log message, and its information with the gradient as column 7.
+    """Each neighbour's information with the gradient as column 7, and if `whole` its log message.
 
     With `pull`, each link draws x towards its nearest peak, however far that is.
     """
@@ -129,10 +129,16 @@ def _product(
         factor, slot = inbox.factors[message, 0], inbox.factors[message, 2]
         first = 7 * inbox.factors[message, 1]
         value, weight = _message(t, inbox, message, x, work, whole)
-        total = geometry.log_add(value, t.log_floor[factor])
-        log_messages[slot] += total
+        odds = math.exp(-abs(value - t.log_floor[factor]))
+        if whole:
+            log_messages[slot] += max(value, t.log_floor[factor]) + math.log1p(odds)
         if not pull:
-            weight *= math.exp(value - total)
+            weight *= (1.0 if value > t.log_floor[factor] else odds) / (1 + odds)
+        if _of_clocks(t, factor):
+            slope = weight * work.whitened[0, first + 6]
+            normal[slot, 6, 6] += slope * work.whitened[0, first + 6]
+            normal[slot, 6, 7] += slope * work.whitened[0, RESIDUAL]
+            continue
         for i in range(7):
             sums = zeros_like(work.whitened)
             for row in range(t.rows[factor]):
@@ -181,7 +187,9 @@ def climb(
     normals, log_messages = np.zeros((count, slots, 7, 8)), np.zeros((count, slots))
     log_rest, factor = np.zeros(count), np.zeros((7, 7))
     step, gradient, offset = np.zeros(7), np.zeros(7), np.zeros(7)
-    tethered = len(tethers) > 0
+    tethered, surveyed, apart = len(tethers) > 0, False, np.zeros(7)
+    for i in range(7):
+        surveyed |= node.survey_precision[i] > 0
     for s in range(count):
         x, settled, pulled = states[s], False, pulls[s]
         for iteration in range(iterations + 1):
@@ -189,8 +197,10 @@ def climb(
             pull = iteration < pulled and not settled
             _product(t, inbox, x, work, pull, settled, normals[s], log_messages[s])
             log_rest[s] = 0.0
-            local(x, node.given, step)
-            local(x, tethers[s] if tethered else x, offset)
+            if surveyed:
+                local(x, node.given, step)
+            if tethered:
+                local(x, tethers[s], offset)
             for i in range(7):
                 survey, kernel = node.survey_precision[i], node.kernel_precision[i]
                 log_rest[s] -= (survey * step[i] ** 2 + kernel * offset[i] ** 2) / 2
@@ -207,8 +217,9 @@ def climb(
                     factor[i, j] = information[s, i, j]
                 if not (tethered or settled):
                     factor[i, i] -= (0.99 if pull else 0.9) * kernel
-            log_rest[s] -= math.log(geometry.cholesky(factor, len(factor)))
+            volume = geometry.cholesky(factor, len(factor))
             if settled:
+                log_rest[s] -= math.log(volume)
                 break
             gain = 0.0
             for i in range(7):
@@ -235,8 +246,8 @@ def climb(
                     for i in range(3):
                         near += (states[other, i] - x[i]) ** 2 * node.kernel_precision[i]
                     if near < 2:
-                        local(states[other], x, offset)
-                        kept[s] = kept[s] and quadratic(information[other], offset) > 2
+                        local(states[other], x, apart)
+                        kept[s] = kept[s] and quadratic(information[other], apart) > 2
             if not kept[s]:
                 break
     return kept, information, normals, log_messages, log_rest

@@ -52,8 +52,8 @@ class Modes:
     def of(cls, states: States) -> "Modes":
         """From shape (mode, aperture), the first taken as the best."""
         differs = (states.values != states.values[0]).any(axis=2)
-        rivals = [Rival(np.flatnonzero(own), states[n, own]) for n, own in enumerate(differs)]
-        return cls(states[0], tuple(rivals[1:]))
+        others = zip(states.values[1:], differs[1:], strict=True)
+        return cls(states[0], tuple(Rival(own.nonzero()[0], States(v[own])) for v, own in others))
 
     def with_best(self, states: States) -> "Modes":
         """After the best mode has moved a little."""

@@ -18,6 +18,7 @@ ring. Beliefs are updated in turn, outwards from the anchors, until none changes
 import heapq
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,17 @@ class Kernels:
     states: States
     covariances: np.ndarray
     log_weights: np.ndarray
+
+    @cached_property
+    def spread_m(self) -> float:
+        """The RMS distance from the first kernel's position."""
+        positions_m, total = self.states.position_m.tolist(), 0.0
+        variances = self.covariances.diagonal(0, 1, 2)[:, :3].tolist()
+        for at_m, own, log_weight in zip(
+            positions_m, variances, self.log_weights.tolist(), strict=True
+        ):
+            total += math.exp(log_weight) * (math.dist(at_m, positions_m[0]) ** 2 + sum(own))
+        return math.sqrt(total)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 from scipy.special import chdtrc, chdtri
 
 from hwsync.estimator.compiling import FAST, INNER, jit
@@ -218,7 +218,7 @@ class Residuals:
         if not gaussian.size:
             return spare
         root = np.linalg.qr(np.concatenate([np.eye(len(spare)), gaussian.T]), mode="r")
-        return solve_triangular(root, spare, trans=1)
+        return lapack.dtrtrs(root, spare, trans=1)[0]
 
 
 def sample_scales(

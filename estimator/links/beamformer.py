@@ -14,6 +14,7 @@ from hwsync.estimator.lanes import (
     half_zeros_like,
     largest,
     load_half,
+    quarter_turned,
     real,
     store,
 )
@@ -25,10 +26,15 @@ _MAIN_LOBE_RAD = 2.0  # RMS phase from a peak to a uniform array's first null, a
 
 
 class _Beams(NamedTuple):
-    """An array's grid. `weights` are lanes, by group of beams and then by element."""
+    """An array's grid, in groups of lanes. Each second group is the opposite of the one before.
+
+    Opposite beams have conjugate weights, and so share their products. `weights` are those of the
+    first of each pair of groups, by pair and then by element. `filled` counts each group's beams.
+    """
 
     weights: np.ndarray
     grid: np.ndarray
+    filled: np.ndarray
     spread_rad: np.ndarray
 
 
@@ -66,12 +72,18 @@ def spectrum_peaks(
 
 @lru_cache(maxsize=256)
 def _beams_of(array: ArrayManifold) -> _Beams:
-    elements, points = array.grid_beams.shape
-    padded = np.pad(array.grid_beams, ((0, 0), (0, -points % HALF_LANES)))
-    by_group = padded.reshape(elements, -1, HALF_LANES).swapaxes(0, 1).reshape(-1, HALF_LANES)
+    points = (len(array.grid) + 1) // 2
+    spare = -points % HALF_LANES
+    padded = np.pad(array.grid_beams[:, :points], ((0, 0), (0, spare)))
+    by_group = padded.reshape(len(padded), -1, HALF_LANES).swapaxes(0, 1).reshape(-1, HALF_LANES)
     weights = half_complex_table(len(by_group))
     weights[:, 0], weights[:, 1] = by_group.real, by_group.imag
-    return _Beams(weights, np.ascontiguousarray(array.grid), array.spread_rad)
+    half = np.pad(array.grid[:points], ((0, spare), (0, 0)))
+    half = half.reshape(len(half) // HALF_LANES, HALF_LANES, array.rank)
+    grid = np.stack([half, -half], axis=1).reshape(2 * (points + spare), array.rank)
+    left = np.array([points, len(array.grid) - points]) - HALF_LANES * np.arange(len(half))[:, None]
+    filled = left.clip(0, HALF_LANES).ravel()
+    return _Beams(weights, np.ascontiguousarray(grid), filled, array.spread_rad)
 
 
 @jit(**INNER)
@@ -91,18 +103,21 @@ def _threshold(energy: np.ndarray, most: int) -> float:
 
 
 @jit(**INLINE)
-def _powers(weights: np.ndarray, seen: np.ndarray, lane: int, out: np.ndarray) -> None:
+def _powers(weights: np.ndarray, seen: np.ndarray, lane: np.uint64, out: np.ndarray) -> None:
     """The power of every beam, for the elements' values in one lane of `seen`."""
-    rows, groups = len(seen), len(weights) // len(seen)
-    for group in range(0, groups, 2):
-        twin = min(group + 1, groups - 1)
-        beam = other = half_zeros_like(weights)
+    rows = len(seen)
+    for pair in range(len(weights) // rows):
+        by_real = by_imaginary = half_zeros_like(weights)
         for row in range(rows):
-            value = complex(seen[row, 0, lane], seen[row, 1, lane])
-            beam = add_product(beam, load_half(weights, group * rows + row), value)
-            other = add_product(other, load_half(weights, twin * rows + row), value)
-        store(out, group, real(beam * conjugate(beam)))
-        store(out, twin, real(other * conjugate(other)))
+            own = load_half(weights, pair * rows + row)
+            by_real = add_product(by_real, own, seen[row, 0, lane])
+            by_imaginary = add_product(by_imaginary, own, seen[row, 1, lane])
+        beam, turned = (
+            by_real + quarter_turned(by_imaginary),
+            by_real - quarter_turned(by_imaginary),
+        )
+        store(out, 2 * pair, real(beam * conjugate(beam)))
+        store(out, 2 * pair + 1, real(turned * conjugate(turned)))
 
 
 @jit(**EXACT)
@@ -111,30 +126,34 @@ def _cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The delay and first beam of the strongest rows, and each one's power by second beam."""
     delays, rows, columns = profile.shape
-    groups, others = len(first.weights) // columns, len(second.weights) // rows
+    groups, others = len(first.grid) // HALF_LANES, len(second.grid) // HALF_LANES
     beams = half_complex_table(delays * groups * rows)
     energy = np.empty((delays * groups, HALF_LANES), np.float32)
-    for cell in range(delays * groups):
-        delay, group, power = cell // groups, cell % groups, half_zeros_like(energy)
-        for row in range(0, rows, 2):  # two at a time, or each sum would wait for itself
-            twin = min(row + 1, rows - 1)
-            beam = other = half_zeros_like(beams)
-            one, two = profile[delay, row], profile[delay, twin]
+    for cell in range(0, delays * groups, 2):
+        delay, start = cell // groups, cell % groups // 2 * columns
+        power = opposite_power = half_zeros_like(energy)
+        for row in range(rows):
+            by_real = by_imaginary = half_zeros_like(beams)
+            values = profile[delay, row]
             for column in range(columns):
-                weights = load_half(first.weights, group * columns + column)
-                beam = add_product(beam, weights, one[np.uint64(column)])
-                other = add_product(other, weights, two[np.uint64(column)])
+                weights = load_half(first.weights, start + column)
+                by_real = add_product(by_real, weights, values[column].real)
+                by_imaginary = add_product(by_imaginary, weights, values[column].imag)
+            beam = by_real + quarter_turned(by_imaginary)
+            opposite = conjugate(by_real - quarter_turned(by_imaginary))
             store(beams, cell * rows + row, beam)
-            store(beams, cell * rows + twin, other)
-            power += real(beam * conjugate(beam)) + real(other * conjugate(other)) * (twin - row)
+            store(beams, (cell + 1) * rows + row, opposite)
+            power += real(beam * conjugate(beam))
+            opposite_power += real(opposite * conjugate(opposite))
         store(energy, cell, power)
+        store(energy, cell + 1, opposite_power)
 
     least, room = _threshold(energy.reshape(-1), most), min(2 * most, energy.size)
     chosen, count = np.zeros((room, 2), np.int64), 0
     cells = np.empty((room * others, HALF_LANES), np.float32)
     for cell in range(delays * groups):
         delay, start = cell // groups, cell % groups * HALF_LANES
-        for lane in range(min(HALF_LANES, len(first.grid) - start)):
+        for lane in range(first.filled[cell % groups]):
             if energy[cell, lane] >= least and count < room:
                 chosen[count, 0], chosen[count, 1] = delay, start + lane
                 seen = beams[cell * rows : (cell + 1) * rows]
@@ -153,7 +172,7 @@ def _apart(beams: _Beams, one: int, other: int) -> float:
 
 
 @jit(**INNER)
-def _top(cells: np.ndarray, row: int, groups: int) -> float:
+def _top(cells: np.ndarray, row: int, groups: int) -> np.float32:
     top = np.float32(0)
     for cell in range(row * groups, (row + 1) * groups):
         top = max(top, largest(load_half(cells, cell)))
@@ -174,7 +193,7 @@ def _peaks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Greedy maxima, each outside the main lobes of those before."""
     chosen, cells = _cells(profile, first, second, most)
-    groups, timed = len(second.weights) // profile.shape[1], int(spread_rad > 0)
+    groups, timed = len(second.grid) // HALF_LANES, int(spread_rad > 0)
     ranks = len(first.spread_rad), len(second.spread_rad)
     places, peaks = np.zeros((count, timed + ranks[0] + ranks[1])), np.zeros(count)
     powers = cells.reshape((-1, groups * HALF_LANES))

@@ -11,7 +11,7 @@ from hwsync.estimator.core import tuning
 from hwsync.estimator.links.beamformer import spectrum_peaks
 from hwsync.estimator.links.echoes import Optics, runs_of
 from hwsync.estimator.links.manifolds import ArrayManifold, Band
-from hwsync.estimator.links.multipath import PathFit, echo_strengths, fit_amplitudes, target_of
+from hwsync.estimator.links.multipath import PathFit, echo_strengths, fit_alone, target_of
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.path_model import Slopes, Target, overlaps
 
@@ -62,12 +62,9 @@ def strongest_paths(link: Observation) -> tuple[PathFit, list[PathFit]]:
         places, power = spectrum_peaks(link, link.channel, tuning.MOST_PEAKS, exhaustive=True)
     high = power > (0.3 if faint else 0.5) * power[0]
     if not high[1]:
-        return fit_amplitudes(target, places[:1]).optimised(6), []
+        return fit_alone(target, places[0], 6), []
     places = places[high]
-    fits = [
-        fit_amplitudes(target, place[None]).optimised(6)
-        for place in places[_separate(target.slopes, places, 0.9)]
-    ]
+    fits = [fit_alone(target, place, 6) for place in places[_separate(target.slopes, places, 0.9)]]
     fits.sort(key=lambda fit: fit.energy)
     new = _separate(target.slopes, np.array([fit.parameters[0] for fit in fits]), 0.9)
     best, *others = itertools.compress(fits, new)
@@ -92,13 +89,11 @@ def with_echoes(
     for _ in range(tuning.DETECTION_ROUNDS):
         if len(fit) >= most or fit.energy < faintest * link.entries:
             break
-        count = min(2 * len(fit) - 1, most - len(fit), 12)
+        count = min(2 * len(fit) - 1, most - len(fit), tuning.PATHS_PER_ROUND)
         places, power = spectrum_peaks(link, fit.residual, count + 4 * (response > 0))
         if response:
-            shared = overlaps(fit.slopes, np.concatenate([fit.parameters[:1], places]))
-            shared = np.sort(np.abs(shared[:, 0, 1:]), axis=0)
             feigned = response * link.entries * fit.powers[0]
-            real = (shared[1] * shared[2] < _FEIGNED_OVERLAP) | (power > feigned)
+            real = _off_the_axes(fit.slopes, fit.paths[0], places) | (power > feigned)
             if not real.any():
                 break
             places, power = places[real][:count], power[real][:count]
@@ -112,9 +107,9 @@ def with_echoes(
         new = _separate(fit.slopes, places[:count], 0.7).nonzero()[0]
         places, power = places[new], power[new]
         # Only the squint tells aliases apart, and that of a faint path is under the noise.
-        clear = power * _alias_mismatch(link.band, link.arrays) > tuning.PATH_KEPT_SNR * fit.noise
-        if clear.any():
-            places[clear] = unaliased(link, fit.target, fit.residual, places[clear])
+        mismatch, noise = _alias_mismatch(link.band, link.arrays), tuning.PATH_KEPT_SNR * fit.noise
+        if clear := sum(each * mismatch > noise for each in power.tolist()):
+            places[:clear] = unaliased(link, fit.target, fit.residual, places[:clear])
         grown = settled(fit.grown(places))
         if grown.energy > fit.energy - least:
             break
@@ -186,6 +181,13 @@ def _aliases(places: np.ndarray, rx: np.ndarray, tx: np.ndarray) -> tuple[np.nda
                 count += alias == 0 or squares < _VISIBLE
             count -= count == start + 1
     return tried[:count], changed[:count]
+
+
+def _off_the_axes(slopes: Slopes, path: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """False for those that share two of the path's three factors."""
+    shared = overlaps(slopes, np.concatenate([path[None, :-2], places]))
+    shared = np.sort(np.abs(shared[:, 0, 1:]), axis=0)
+    return shared[1] * shared[2] < _FEIGNED_OVERLAP
 
 
 @jit(**EXACT)

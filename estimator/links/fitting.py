@@ -11,13 +11,12 @@ from hwsync.estimator.links import near_field
 from hwsync.estimator.links.detection import (
     detection_threshold,
     settled,
-    slopes_of,
     strongest_paths,
     unaliased,
     with_echoes,
 )
 from hwsync.estimator.links.echoes import Optics
-from hwsync.estimator.links.multipath import fit_amplitudes, target_of
+from hwsync.estimator.links.multipath import fit_alone, fit_amplitudes
 from hwsync.estimator.links.observations import Observation, reweighted
 from hwsync.estimator.links.passband import Passbands, learn_passbands
 from hwsync.estimator.links.peaks import (
@@ -107,12 +106,14 @@ def with_direct_path(
         each for each in (fitted.best, *fitted.rivals) if peak is None or each.fit is not source
     ]
     if peak is not None:
-        echoes = np.concatenate([source.parameters[:path], source.parameters[path + 1 :]])
+        echoes = source.parameters[1:]
+        if path:
+            echoes = np.concatenate([source.parameters[:path], echoes[path:]])
     elif stands_out(fitted):
         echoes, rivals = fitted.fit.parameters, rivals[1:]
     else:
         echoes = source.parameters[:0]
-    target = target_of(channel, link.measured, slopes_of(link), optics)
+    target = source.target._replace(channel=np.ascontiguousarray(channel), optics=optics)
     if earlier and set(earlier.link.arrays) == set(link.arrays) and earlier.link.band is link.band:
         moved = earlier.fit.parameters[1:] - earlier.fit.parameters[0]
         if earlier.link.rx != link.rx:
@@ -121,15 +122,17 @@ def with_direct_path(
         echoes = direct + moved
     elif not source.focused and len(echoes):
         echoes = unaliased(link, target, target.channel, echoes)
-    fit = fit_amplitudes(target, np.concatenate([direct[None], echoes]), 1)
-    faint = fit.entries * fit.powers[0] < tuning.PATH_KEPT_SNR * fit.noise
-    if peak is None and len(echoes) and faint:
-        return fitted
-    fit = fit.optimised(tuning.FINAL_STEPS, 1.0) if earlier else settled(fit)
+    if len(echoes):
+        fit = fit_amplitudes(target, np.concatenate([direct[None], echoes]), 1)
+        if peak is None and fit.entries * fit.powers[0] < tuning.PATH_KEPT_SNR * fit.noise:
+            return fitted
+        fit = fit.optimised(tuning.FINAL_STEPS, 1.0) if earlier else settled(fit)
+    else:
+        fit = fit_alone(target, direct, 2 * tuning.FINAL_STEPS)
     if peak is None:  # the new path may have run into a peak that was known
         apart = [np.abs((r.fit.parameters[0] - fit.parameters[0]) * fit.spreads) for r in rivals]
         rivals = [r for r, offset in zip(rivals, apart, strict=True) if offset.max(initial=0) > 0.5]
-    return replace(fitted, best=Focused(fit), rivals=tuple(rivals))
+    return FittedLink(link, Focused(fit), tuple(rivals), fitted.reciprocity)
 
 
 def split(fitted: FittedLink, cosines: np.ndarray | None) -> FittedLink:

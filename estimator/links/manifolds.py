@@ -93,12 +93,17 @@ class ArrayManifold:
 
     @cached_property
     def grid(self) -> np.ndarray:
-        """Cosines that cover every direction at two points a beamwidth, shape (point, rank)."""
+        """Cosines that cover every direction at two points a beamwidth, shape (point, rank).
+
+        In reverse order they are their own opposites.
+        """
         if self.rank == 0:
             return np.zeros((1, 0))
         steps = np.minimum(_GRID_STEP_RAD / self.spread_rad, 0.7)
         if self.rank == 3:
-            return spiral(min(int(4 * np.pi / steps.min() ** 2), _MOST_GRID_POINTS))
+            count = min(int(2 * np.pi / steps.min() ** 2) + 1, _MOST_GRID_POINTS // 2)
+            lower = spiral(2 * count)[:count]
+            return np.concatenate([lower, -lower[::-1]])
         steps *= max(1.0, (np.prod(2 / steps) / _MOST_GRID_POINTS) ** (1 / self.rank))
         lines = [step * np.arange(np.ceil(2 / step + 0.5)) for step in steps]
         points = np.array(list(itertools.product(*(line - line.mean() for line in lines))))

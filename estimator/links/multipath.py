@@ -16,9 +16,11 @@ from hwsync.estimator.links.path_model import (
     correlate,
     evaluate,
     fill_fisher,
+    lone_path,
     overlaps,
 )
 
+_SETTLED = 0.02  # nats that a further step would gain
 _ALL_MEASURED = np.zeros((0, 0, 0), bool)
 
 
@@ -82,11 +84,12 @@ class PathFit:
 
     def grown(self, parameters: np.ndarray) -> "PathFit":
         """With further paths and the best amplitudes, less the echoes that then add too little."""
-        paths = np.concatenate([self.paths, _silent(parameters)])
+        paths = np.zeros((len(self.paths) + len(parameters), self.paths.shape[1]))
+        paths[: len(self.paths)], paths[len(self.paths) :, :-2] = self.paths, parameters
         return self.with_paths(_amplitudes(self.target, self.residual, paths, 1))
 
     def optimised(
-        self, iterations: int, tolerance: float = 0.02, first: float = np.inf
+        self, iterations: int, tolerance: float = _SETTLED, first: float = np.inf
     ) -> "PathFit":
         """After the steps of `path_solver.optimise`; `first` is the first path's tolerance."""
         start = self.paths, self.residual, self.energy, self.gradient
@@ -131,6 +134,15 @@ def fit_amplitudes(target: Target, parameters: np.ndarray, kept: int = 0) -> Pat
         residual = evaluate(target, paths)[0]
     paths = _amplitudes(target, residual, paths, kept)
     return PathFit(target, paths, *evaluate(target, paths))
+
+
+def fit_alone(target: Target, parameters: np.ndarray, iterations: int) -> PathFit:
+    """One plane wave, optimised from these parameters. The slopes must be orthogonal."""
+    if target.measured.size:
+        return fit_amplitudes(target, parameters[None]).optimised(iterations)
+    paths, settled = lone_path(target.slopes, target.spreads, target.channel, parameters, _SETTLED)
+    fit = PathFit(target, paths, *evaluate(target, paths))
+    return fit if settled else fit.optimised(iterations)
 
 
 def echo_strengths(target: Target, parameters: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ from hwsync.estimator.lanes import (
 from hwsync.estimator.links.echoes import Optics, subtract_echoes
 
 Slopes = tuple[np.ndarray, np.ndarray, np.ndarray]
+_LONE_STEPS = 6
 
 
 class Target(NamedTuple):
@@ -67,18 +68,66 @@ def factors(slopes: Slopes, path: np.ndarray) -> np.ndarray:
 
 
 @jit(**EXACT)
-def _less_path(channel: np.ndarray, by_bin: np.ndarray, spatial: np.ndarray) -> np.ndarray:
-    """channel - by_bin[f] spatial[pair], flat. Real loops vectorise without shuffles."""
+def _less_path(
+    channel: np.ndarray, amplitude: complex, by_bin: np.ndarray, spatial: np.ndarray
+) -> np.ndarray:
+    """channel - amplitude by_bin[f] spatial[pair], flat. Real loops vectorise without shuffles."""
     residual, turned_left = np.empty(len(channel), np.complex128), np.empty_like(spatial)
     for pair in range(len(spatial)):
         turned_left[pair] = complex(-spatial[pair].imag, spatial[pair].real)
     given, out = channel.view(np.float64), residual.view(np.float64)
     first, second = spatial.view(np.float64), turned_left.view(np.float64)
     for f in range(len(by_bin)):
-        a, b, start = by_bin[f].real, by_bin[f].imag, np.uint64(f * len(first))
+        factor, start = amplitude * by_bin[f], np.uint64(f * len(first))
+        a, b = factor.real, factor.imag
         for n in range(np.uint64(len(first))):
             out[start + n] = given[start + n] - (a * first[n] + b * second[n])
     return residual
+
+
+@jit(**EXACT)
+def _by_axis(slopes: Slopes, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One path's unit phasors: by bin, and by pair of elements."""
+    own, (bins, rows, columns) = (
+        factors(slopes, path),
+        (len(slopes[0]), len(slopes[1]), len(slopes[2])),
+    )
+    spatial = np.empty(rows * columns, np.complex128)
+    for r in range(rows):
+        for t in range(columns):
+            spatial[r * columns + t] = own[bins + r] * own[bins + rows + t]
+    return own[:bins], spatial
+
+
+@jit(**EXACT)
+def _matched(
+    slopes: Slopes, by_bin: np.ndarray, spatial: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """psi^H (slope values) for the slopes of each parameter, and last psi^H values; flat values."""
+    (by_delay, by_rx, by_tx), weights = slopes, np.empty((4, len(by_bin)))
+    timed, rows, columns = by_delay.shape[1], len(by_rx), len(by_tx)
+    for f in range(len(by_bin)):
+        slope = by_delay[f, 0] if timed else 0.0
+        weights[0, f], weights[1, f] = by_bin[f].real, by_bin[f].imag
+        weights[2, f], weights[3, f] = by_bin[f].real * slope, by_bin[f].imag * slope
+    sums = np.dot(weights, values.view(np.float64).reshape(len(by_bin), 2 * len(spatial)))
+    by_element, by_slope = np.zeros(rows + columns, np.complex128), 0j
+    for r in range(rows):
+        for t in range(columns):
+            at, back = np.uint64(2 * (r * columns + t)), spatial[r * columns + t].conjugate()
+            beside = at + np.uint64(1)
+            value = complex(sums[0, at] + sums[1, beside], sums[0, beside] - sums[1, at]) * back
+            by_slope += complex(sums[2, at] + sums[3, beside], sums[2, beside] - sums[3, at]) * back
+            by_element[r] += value
+            by_element[rows + t] += value
+    out = np.zeros(timed + by_rx.shape[1] + by_tx.shape[1] + 1, np.complex128)
+    out[0] = by_slope
+    for element in range(rows + columns):
+        own = by_rx[element] if element < rows else by_tx[element - rows]
+        for i in range(len(own)):
+            out[timed + by_rx.shape[1] * (element >= rows) + i] += by_element[element] * own[i]
+        out[-1] += by_element[element] * (element < rows)
+    return out
 
 
 @jit(**EXACT)
@@ -88,45 +137,48 @@ def evaluate(target: Target, paths: np.ndarray) -> tuple[np.ndarray, float, np.n
     The first path is exact to float64, since it may stand 100 dB above the noise.
     """
     channel, measured = target.channel.reshape(-1), target.measured.reshape(-1)
-    (bins, rows, columns), (by_delay, by_rx, by_tx) = target.channel.shape, target.slopes
-    own, amplitude = factors(target.slopes, paths[0]), complex(paths[0, -2], paths[0, -1])
-    timed, pairs = by_delay.shape[1], rows * columns
-    spatial, weights = np.empty(pairs, np.complex128), np.empty((4, bins))
-    for r in range(rows):
-        for t in range(columns):
-            spatial[r * columns + t] = own[bins + r] * own[bins + rows + t]
-    for f in range(bins):
-        slope = by_delay[f, 0] if timed else 0.0
-        weights[0, f], weights[1, f] = own[f].real, own[f].imag
-        weights[2, f], weights[3, f] = own[f].real * slope, own[f].imag * slope
-        own[f] *= amplitude
-    residual, gradient = _less_path(channel, own[:bins], spatial), np.zeros(paths.shape)
+    by_bin, spatial = _by_axis(target.slopes, paths[0])
+    amplitude, gradient = complex(paths[0, -2], paths[0, -1]), np.zeros(paths.shape)
+    residual = _less_path(channel, amplitude, by_bin, spatial)
     if len(paths) > 1:
         subtract_echoes(residual, measured, target.optics, paths[1:], gradient[1:])
     else:
         for entry in range(len(measured)):
             residual[entry] *= measured[entry]
+    sums, reals = _matched(target.slopes, by_bin, spatial, residual), residual.view(np.float64)
+    for i in range(len(sums) - 1):
+        gradient[0, i] = (amplitude.conjugate() * sums[i]).imag
+    gradient[0, -2], gradient[0, -1] = sums[-1].real, sums[-1].imag
+    return residual.reshape(target.channel.shape), float(np.dot(reals, reals)), gradient
 
-    reals = residual.view(np.float64)
-    sums, plain, by_slope = np.dot(weights, reals.reshape(bins, 2 * pairs)), 0j, 0j
-    by_phase = np.zeros(rows + columns)
-    for r in range(rows):
-        for t in range(columns):
-            at, back = np.uint64(2 * (r * columns + t)), spatial[r * columns + t].conjugate()
-            beside = at + np.uint64(1)
-            value = complex(sums[0, at] + sums[1, beside], sums[0, beside] - sums[1, at]) * back
-            plain += value
-            by_slope += complex(sums[2, at] + sums[3, beside], sums[2, beside] - sums[3, at]) * back
-            by_phase[r] += (amplitude.conjugate() * value).imag
-            by_phase[rows + t] += (amplitude.conjugate() * value).imag
-    gradient[0, 0] = (amplitude.conjugate() * by_slope).imag * timed
-    gradient[0, -2], gradient[0, -1] = plain.real, plain.imag
-    for element in range(rows + columns):
-        slopes = by_rx[element] if element < rows else by_tx[element - rows]
-        for i in range(len(slopes)):
-            first = timed + by_rx.shape[1] * (element >= rows)
-            gradient[0, first + i] += by_phase[element] * slopes[i]
-    return residual.reshape(bins, rows, columns), float(np.dot(reals, reals)), gradient
+
+@jit(**EXACT)
+def lone_path(
+    slopes: Slopes, spreads: np.ndarray, channel: np.ndarray, start: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """One path from the parameters `start`, and whether a step would gain under `tolerance` nats.
+
+    These are Gauss-Newton steps on |psi^H channel|^2, which need no residual. They hold where every
+    entry was measured and the slopes are orthogonal, and end if one fails to gain.
+    """
+    values, size = channel.reshape(-1), len(start)
+    paths, trial, best = np.zeros((1, size + 2)), start.copy(), -1.0
+    energy = np.dot(values.view(np.float64), values.view(np.float64))
+    for _ in range(_LONE_STEPS):
+        by_bin, spatial = _by_axis(slopes, trial)
+        sums = _matched(slopes, by_bin, spatial, values)
+        power, gain = sums[-1].real ** 2 + sums[-1].imag ** 2, 0.0
+        if power <= best:
+            break
+        best = power
+        paths[0, -2], paths[0, -1] = sums[-1].real / len(values), sums[-1].imag / len(values)
+        for i in range(size):
+            step_rad = (sums[-1].conjugate() * sums[i]).imag / (power * spreads[i] + 1e-300)
+            paths[0, i], gain = trial[i], gain + step_rad**2 * power
+            trial[i] += step_rad / spreads[i]
+        if gain < tolerance * (energy - power / len(values)):
+            return paths, True
+    return paths, False
 
 
 @jit(**EXACT)

@@ -34,8 +34,9 @@ def reciprocity_of(link: Observation, residual: np.ndarray) -> tuple[Reciprocity
     """
     assert link.reverse is not None
     weight, difference, entries = link.reverse.weight, link.reverse.difference, link.entries
+    channel, residual, difference = map(np.ascontiguousarray, (link.channel, residual, difference))
     energy, left, shared, total, gain, middle, information, lag_m = _regression(
-        *map(np.ascontiguousarray, (link.channel, residual, difference)), weight, link.band.centred
+        channel, residual, difference, weight, link.band.centred
     )
     energy -= abs(gain) ** 2 * total + lag_m**2 * information
     noise = max(energy / (entries - 1.5), 4 * tuning.LEAST_NOISE)

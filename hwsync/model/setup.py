@@ -147,8 +147,8 @@ class Setup(Table):
 
     def prior_of(self, name: str) -> Prior:
         """The shared prior, overridden key by key by the aperture's own."""
-        own = self.apertures[name].prior.model_dump(exclude_none=True)
-        return self.prior.model_copy(update=own)
+        own = {key: value for key, value in self.apertures[name].prior if value is not None}
+        return self.prior.model_copy(update=own) if own else self.prior
 
     def antenna_design(self, name: str) -> AntennaDesign | None:
         """An aperture's design, or None if it names none. It reads no file, and is cached."""

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -16,6 +17,7 @@ _ALL = [signal.SIGINT, *_ENDING]
 # C code calls Python code of these. An exception there is lost, garbled, or crashes the caller.
 _FRAGILE = {"numba", "llvmlite", "h5py", "threadpoolctl", "importlib", "weakref", "_weakrefset"}
 _COMPILER_PASS = "_runPass"  # numba expects this to fail, so a long compilation can end there
+_DEFERRING = ContextVar("deferring", default=False)
 _PATIENCE_S = 10  # after which a repeated signal is raised anywhere, lest a stuck import hold it
 
 
@@ -39,10 +41,17 @@ def exit_on_termination() -> Iterator[None]:
 @contextmanager
 def deferred_signals() -> Iterator[None]:
     """Hold back Ctrl-C and termination until the block is done."""
+    if _DEFERRING.get():  # an outer block holds them already, and changing handlers is slow
+        yield
+        return
     held: list[int] = []
     try:
         with handling(dict.fromkeys(_ALL, lambda number, frame: held.append(number))):
-            yield
+            token = _DEFERRING.set(True)
+            try:
+                yield
+            finally:
+                _DEFERRING.reset(token)
     finally:
         if held:
             signal.raise_signal(held[0])
