@@ -31,8 +31,8 @@ from hwsync.recordings.scribe import Scribe
 STAGES = {
     "simulator": [(SimRadio, name) for name in ("now", "arm", "fire", "collect", "stop")]
     + [(Medium, "begin_round"), (Medium, "states")],
-    "calibration": [(Calibrator, "__call__")],
-    "estimation, while IQ and channels are written": [(Tracker, "update")],
+    "calibration, while the IQ is written": [(Calibrator, "__call__")],
+    "estimation, while the channels are written": [(Tracker, "update")],
     "handing those over, and waiting for them": [(Scribe, "append"), (Scribe, "wait")],
     "writing the result": [(ResultWriter, "append")],
 }

@@ -10,6 +10,7 @@ import pickle
 import signal
 import subprocess
 import sys
+from collections import deque
 from collections.abc import Mapping, Sequence
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -32,7 +33,8 @@ class Scribe:
     def __init__(self, writers: Sequence[Writer[Any]]) -> None:
         self._writers = writers
         self._process: Any = None  # a Popen with both pipes, while there is one
-        self._count, self._ready, self._busy = 0, False, False
+        self._count, self._ready = 0, False
+        self._pending: deque[Writer[Any]] = deque()
 
     def __enter__(self) -> Self:
         return self
@@ -44,39 +46,46 @@ class Scribe:
             finally:
                 self._end()
 
-    def append(self, items: Sequence[Any], truth: Mapping[str, State]) -> None:
-        """Add one item to each writer, in their order. They are on disk after `wait`."""
+    def append(self, writer: Writer[Any], item: Any, truth: Mapping[str, State]) -> None:
+        """Add an item, which is on disk after `wait`.
+
+        A snapshot goes to each writer in their order. If one fails, the later ones are spared.
+        """
+        place = self._writers.index(writer)
         with deferred_signals():
-            self.wait()
-            self._count += 1
-            if self._count == _ALONE + 1:
-                self._start()
-            elif self._ready or self._hand_over():
-                self._busy = True
+            if place == 0:
+                self.wait()
+                self._count += 1
+                if self._count == _ALONE + 1:
+                    self._start()
+                elif not self._ready:
+                    self._hand_over()
+            if self._ready:
+                self._pending.append(writer)
                 with contextlib.suppress(OSError):  # `wait` finds that it has ended
-                    _put((items, truth), self._process.stdin)
-                return
-            for writer, item in zip(self._writers, items, strict=True):
+                    _put((place, item, truth), self._process.stdin)
+            else:
                 writer.append(item, truth)
 
     def wait(self) -> None:
         """Return once all is on disk, or raise what prevented that."""
         with deferred_signals():
-            if not self._busy:
-                return
-            self._busy = False
-            try:
-                written, error = pickle.load(self._process.stdout)
-            except _CUT_OFF as cause:
-                raise StorageError(
-                    f"The process that writes {self._writers[0].path} has ended, as it does when "
-                    f"memory runs out. The {len(self._writers[-1])} finished snapshots are safe, "
-                    "and --resume carries on."
-                ) from cause
-            for writer in self._writers[:written]:
-                writer.note_deputy_append()
-            if error:
-                raise error
+            failure = None
+            while self._pending:
+                writer = self._pending.popleft()
+                try:
+                    error = pickle.load(self._process.stdout)
+                except _CUT_OFF as cause:
+                    self._pending.clear()
+                    raise StorageError(
+                        f"The process that writes {self._writers[0].path} has ended, as it does "
+                        f"when memory runs out. The {len(self._writers[-1])} finished snapshots "
+                        "are safe, and --resume carries on."
+                    ) from cause
+                if not (failure := failure or error):
+                    writer.note_deputy_append()
+            if failure:
+                raise failure
 
     def _start(self) -> None:
         if os.name != "posix" or not sys.executable:
@@ -93,8 +102,8 @@ class Scribe:
                 process_group=0,  # Ctrl-C is for the run; this ends when its input does
             )
 
-    def _hand_over(self) -> bool:
-        """Whether the process has just become ready. One that failed to start is done without."""
+    def _hand_over(self) -> None:
+        """Give the process the writers, if it is ready. One that failed to start is left out."""
         if self._process and wait([self._process.stdout], timeout=0):
             try:
                 pickle.load(self._process.stdout)
@@ -102,7 +111,6 @@ class Scribe:
                 self._ready = True
             except _CUT_OFF:
                 self._end()
-        return self._ready
 
     def _end(self) -> None:
         if process := self._process:
@@ -117,23 +125,23 @@ def _put(message: Any, pipe: IO[bytes]) -> None:
 
 
 def _serve(targets: list[str], requests: IO[bytes], answers: IO[bytes]) -> None:
-    """Answer each request with how many of its items were written, and any error."""
+    """Answer each request with the error that kept its item from being written, or None."""
     from hwsync.recordings import raw_file, snapshot_file  # noqa: F401  (before anyone waits)
 
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a service manager sends it to all at once
     for target in targets:
         output.share_claim(Path(target))
     _put("ready", answers)
-    writers = pickle.load(requests)
+    writers, failure = pickle.load(requests), None
     while True:
-        (items, truth), written, failure = pickle.load(requests), 0, None
-        try:
-            for writer, item in zip(writers, items, strict=True):
-                writer.append(item, truth)
-                written += 1
-        except Exception as error:
-            failure = error
-        _put((written, failure), answers)
+        place, item, truth = pickle.load(requests)
+        if not (place and failure):
+            try:
+                writers[place].append(item, truth)
+                failure = None
+            except Exception as error:
+                failure = error
+        _put(failure, answers)
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ class Tracker:
         self._memory = Memory()
         self._earlier: Posterior | None = None
         self._blocked: set[frozenset[int]] = set()
-        self._since_search = 0
+        self._since_search = self._followed = 0  # snapshots, the second since a search was taken
         self._deepened_at = self.scene.given
         self._time_s: float | None = None
         self._intervals_s: deque[float] = deque(maxlen=31)
@@ -137,6 +137,7 @@ class Tracker:
 
         near = None
         self._since_search += 1
+        self._followed += 1
         if self._earlier and not lost:
             if not (brief := self._is_settled(self._earlier, states)):
                 self._deepened_at = states
@@ -152,11 +153,12 @@ class Tracker:
         # The track breaks a tie, and outlasts a search that fails in the noise.
         if near is None or _fit(near) < _fit(search) - tuning.RIVAL_GAP:
             self._read(search, snapshot, states)
+            self._followed = 0
         self._blocked = _blocked(self._verdict)
 
     def _is_settled(self, earlier: Posterior, states: States) -> bool:
         """Whether the known echoes will do: they have converged, and nothing has moved since."""
-        if self._since_search < tuning.DEEPEN_EVERY or not self._since_search % tuning.DEEPEN_EVERY:
+        if self._followed < tuning.DEEPEN_EVERY or not self._followed % tuning.DEEPEN_EVERY:
             return False
         variances = earlier.solution.covariances().diagonal(0, 1, 2) + 1e-18
         squares = self._deepened_at.local(states) ** 2 / variances

@@ -36,8 +36,17 @@ class Live:
         self, count: int | None = None, start: int = 0
     ) -> Iterator[tuple[RawSnapshot, Snapshot, dict[str, State] | None]]:
         """Raw and calibrated snapshots, with the truth if simulated; endless without `count`."""
-        for raw, truth in itertools.islice(self._session.snapshots(start), count):
-            yield raw, self._calibrator(raw), truth
+        for raw, truth in self.captures(count, start):
+            yield raw, self.calibrated(raw), truth
+
+    def captures(
+        self, count: int | None = None, start: int = 0
+    ) -> Iterator[tuple[RawSnapshot, dict[str, State] | None]]:
+        """As `snapshots`, before they are calibrated."""
+        return itertools.islice(self._session.snapshots(start), count)
+
+    def calibrated(self, raw: RawSnapshot) -> Snapshot:
+        return self._calibrator(raw)
 
     def send_weights(self, weights: Mapping[str, np.ndarray], probe: str) -> np.ndarray:
         """Send from several apertures at once, and return what `probe` receives.

@@ -34,7 +34,7 @@ _LATER_CALIBRATION = re.compile(r"calibration-from-(\d+)\.h5")
 class RunFolder:
     """Open writers. A snapshot goes to `raws`, `channels` and `results`, in that order.
 
-    The first two are written on another core, while the snapshot is estimated.
+    The first two are written on another core, while the snapshot is calibrated and estimated.
 
     Attributes:
         truth: Of the snapshot that was yielded last.
@@ -89,12 +89,13 @@ class RunFolder:
         first = len(self.raws)
         header = self.raws.header = self.raws.header or live.header
         later_s = live.header.started_unix_s - header.started_unix_s
-        for index, (raw, snapshot, truth) in enumerate(live.snapshots(count, first), first):
+        for index, (raw, truth) in enumerate(live.captures(count, first), first):
             if index == first:
                 self._keep_calibration(live, first)
             self.truth, time_s = truth or {}, raw.time_s + later_s
-            snapshot = dataclasses.replace(snapshot, time_s=time_s)
-            self._scribe.append([dataclasses.replace(raw, time_s=time_s), snapshot], self.truth)
+            self._scribe.append(self.raws, dataclasses.replace(raw, time_s=time_s), self.truth)
+            snapshot = dataclasses.replace(live.calibrated(raw), time_s=time_s)
+            self._scribe.append(self.channels, snapshot, self.truth)
             self.last = snapshot, raw
             yield index, snapshot
 

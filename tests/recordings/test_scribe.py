@@ -16,6 +16,11 @@ from tests.recordings.examples import SETUP, snapshot
 from tests.recordings.test_writer import ROOT, assert_holds, assert_resumes
 
 
+def append(helper, *items):
+    for writer, item in zip(helper._writers, items, strict=True):
+        helper.append(writer, item, {})
+
+
 @contextlib.contextmanager
 def recording(*paths):
     """A scribe whose process has written the third snapshot of each file, and that process."""
@@ -27,7 +32,7 @@ def recording(*paths):
             if index == 2:
                 process = helper._process
                 wait([process.stdout])
-            helper.append([snapshot(len(each)) for each in writers], {})
+            append(helper, *(snapshot(index) for _ in writers))
             helper.wait()
         yield helper, process
 
@@ -35,22 +40,24 @@ def recording(*paths):
 def test_ctrl_c_waits_for_the_snapshot_under_way_and_ends_the_process(tmp_path):
     with contextlib.suppress(KeyboardInterrupt), recording(tmp_path / "s.h5") as (helper, process):
         process.send_signal(signal.SIGTERM)
-        helper.append([snapshot(3)], {})
+        append(helper, snapshot(3))
         signal.raise_signal(signal.SIGINT)
     assert process.returncode == -signal.SIGKILL
     assert_holds(tmp_path / "s.h5", 4, 4)
     assert_resumes(tmp_path / "s.h5", 5)
 
 
-def test_a_refusal_arrives_as_itself_and_spares_the_files_before(tmp_path):
-    paths = tmp_path / "a.h5", tmp_path / "b.h5"
-    odd = dataclasses.replace(snapshot(3), frequencies_hz=snapshot(3).frequencies_hz + 1)
+@pytest.mark.parametrize("refused", [0, 1])
+def test_a_refusal_arrives_as_itself_and_only_the_files_before_it_grow(tmp_path, refused):
+    paths, items = (tmp_path / "a.h5", tmp_path / "b.h5"), [snapshot(3), snapshot(3)]
+    items[refused] = dataclasses.replace(items[0], frequencies_hz=items[0].frequencies_hz + 1)
     with recording(*paths) as (helper, _):
-        helper.append([snapshot(3), odd], {})
+        append(helper, *items)
         with pytest.raises(InputError, match="snapshot 3 has other frequencies"):
             helper.wait()
+        assert [len(each) for each in helper._writers] == [3 + refused, 3]
     assert sorted(tmp_path.iterdir()) == list(paths)
-    assert_holds(paths[0], 4, 4)
+    assert_holds(paths[0], 3 + refused, 3 + refused)
     assert_holds(paths[1], 3, 3)
 
 
@@ -63,7 +70,7 @@ def test_a_killed_process_or_a_full_disk_is_one_message_and_loses_nothing(tmp_pa
             else:
                 size = (tmp_path / "s.h5.partial").stat().st_size
                 resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (size, size))
-            helper.append([snapshot(3)], {})
+            append(helper, snapshot(3))
 
     with pytest.raises(StorageError, match=f"{words}.*3 finished snapshots are safe.*--resume"):
         record()
@@ -74,7 +81,7 @@ def test_a_killed_process_or_a_full_disk_is_one_message_and_loses_nothing(tmp_pa
 def test_a_process_that_cannot_start_is_done_without(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "executable", "false")
     with recording(tmp_path / "s.h5") as (helper, process):
-        helper.append([snapshot(3)], {})
+        append(helper, snapshot(3))
     assert process.returncode
     assert_holds(tmp_path / "s.h5", 4, 4)
 
