@@ -197,6 +197,12 @@ def load_half(_: Any, table: Any, row: Any) -> Any:
 
 
 @_intrinsic
+def load_group(_: Any, table: Any, row: Any) -> Any:
+    """`load`, of a table with `DOUBLE_LANES` lanes in either precision."""
+    return _loaded(table, table.dtype == types.float32)
+
+
+@_intrinsic
 def store(_: Any, table: Any, row: Any, values: Any) -> Any:
     """Overwrite what `load` or `load_half` reads. A scalar goes to every lane of a full row."""
     lanes = _Lanes(table.dtype, table.ndim == 3, isinstance(values, _Lanes) and values.half)
@@ -220,6 +226,12 @@ def zeros_like(_: Any, table: Any) -> Any:
 def half_zeros_like(_: Any, table: Any) -> Any:
     """Zero, in the type that `load_half` gives."""
     return _zeros(table, True)
+
+
+@_intrinsic
+def group_zeros_like(_: Any, table: Any) -> Any:
+    """Zero, in the type that `load_group` gives."""
+    return _zeros(table, table.dtype == types.float32)
 
 
 @_intrinsic
@@ -326,14 +338,20 @@ def half_complex_table(rows: int) -> np.ndarray:
 
 
 @jit(**EXACT)
-def doubles(count: int) -> np.ndarray:
-    """Float64 and flat."""
-    spare = np.zeros(count + DOUBLE_LANES)
-    start = -np.intp(spare.ctypes.data) % _CACHE_LINE // 8
+def flat_table(count: int, precision: Any) -> np.ndarray:
+    """Of `np.float32` or `np.float64`."""
+    spare = np.zeros(count + DOUBLE_LANES, precision)
+    start = -np.intp(spare.ctypes.data) % _CACHE_LINE // spare.itemsize
     return spare[start : start + count]
 
 
 @jit(**EXACT)
-def complex_doubles(rows: int) -> np.ndarray:
-    """Float64, shape (row, 2, DOUBLE_LANES)."""
-    return doubles(rows * 2 * DOUBLE_LANES).reshape((rows, 2, DOUBLE_LANES))
+def doubles(count: int) -> np.ndarray:
+    """Float64 and flat."""
+    return flat_table(count, np.float64)
+
+
+@jit(**EXACT)
+def complex_groups(rows: int, precision: Any) -> np.ndarray:
+    """Shape (row, 2, DOUBLE_LANES)."""
+    return flat_table(rows * 2 * DOUBLE_LANES, precision).reshape((rows, 2, DOUBLE_LANES))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.diagnosis.bins import bin_mistake
 from hwsync.estimator.diagnosis.elements import Sighting, element_mistake
 from hwsync.estimator.diagnosis.mistake import Mistake
@@ -47,7 +48,7 @@ class ChannelChecks:
                 or each.peaks.lasting.any()
                 or hardware.passbands.log_gains
             ):
-                self._misfits[number] += max(1 - np.abs(each.fit.amplitudes).max() ** 2, 1e-6)
+                self._misfits[number] += max(1 - max(each.fit.powers), 1e-6)
             if self._misfits[number]:
                 self._strays[number] = _departures(each.fit) > _LEAST_DEPARTURE
         self._strays[:, 0] |= bool(hardware.passbands.log_gains)
@@ -161,11 +162,20 @@ def _departures(fit: PathFit) -> np.ndarray:
 
     That lies in the residual, and in echoes that have this path's factors on the other two axes.
     """
-    powers, sizes = np.abs(fit.amplitudes) ** 2, np.array(fit.channel.shape)
-    shared = np.abs(overlaps(fit.slopes, fit.paths)[:, (strongest := int(powers.argmax()))])
-    alike = shared[[1, 2, 0]] * shared[[2, 0, 1]] > _ALIKE
-    alike[:, strongest] = False
-    return fit.deviations(strongest).powers / sizes + alike @ powers / (powers[strongest] + 1e-30)
+    strongest = fit.powers.index(max(fit.powers))
+    shares = _alike_shares(overlaps(fit.slopes, fit.paths), fit.paths, strongest)
+    return np.divide(fit.deviations(strongest).powers, fit.channel.shape) + shares
+
+
+@jit(**FAST)
+def _alike_shares(shared: np.ndarray, paths: np.ndarray, strongest: int) -> np.ndarray:
+    shares, whole = np.zeros(3), paths[strongest, -2] ** 2 + paths[strongest, -1] ** 2 + 1e-30
+    for path in range(len(paths)):
+        for axis in range(3):
+            both = shared[axis - 1, strongest, path] * shared[axis - 2, strongest, path]
+            if path != strongest and both.real**2 + both.imag**2 > _ALIKE**2:
+                shares[axis] += (paths[path, -2] ** 2 + paths[path, -1] ** 2) / whole
+    return shares
 
 
 def _coherence(fit: PathFit) -> float:

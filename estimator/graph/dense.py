@@ -121,7 +121,7 @@ def stepped(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The states and values after a Gauss-Newton step, and the most that a mode gains by it."""
     size, moved, after, most = matrices.shape[1], states.copy(), np.zeros(values.shape), 0.0
-    matrix, stride = new_matrix(size, 0)
+    matrix, stride = new_matrix(size, 0, np.float64)
     gradient, work, move, step = doubles(stride), doubles(stride), doubles(stride), np.zeros(7)
     for m in range(len(matrices)):
         _copy_upper(matrices[m], matrix, stride)
@@ -145,7 +145,7 @@ def inverted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each mode's covariance of each aperture, (mode, aperture, 7, 7), and its log determinant."""
     size = matrices.shape[1]
-    matrix, stride = new_matrix(size, poses)
+    matrix, stride = new_matrix(size, poses, np.float64)
     blocks = np.zeros((len(matrices), len(columns), DIMENSIONS, DIMENSIONS))
     logs, sums = np.zeros(len(matrices)), np.zeros((DIMENSIONS, DOUBLE_LANES))
     for m in range(len(matrices)):

@@ -86,17 +86,24 @@ def set_features(t: Tables, factor: int, rx: np.ndarray, tx: np.ndarray, out: np
         y += tx[6 + i] * peer - rx[6 + i] * own
         z += tx[9 + i] * peer - rx[9 + i] * own
     distance = math.sqrt(x * x + y * y + z * z) + 1e-9
-    x, y, z = x / distance, y / distance, z / distance
+    out[CURVATURE] = inverse = 1 / distance
+    x, y, z = x * inverse, y * inverse, z * inverse
     out[DELAY] = distance + ((rx[12] - tx[12]) - t.coarse[factor, 0])
     out[LAG] = 2 * (rx[12] - tx[12]) - t.coarse[factor, 1]
     for i in range(3):
         out[2 + i] = rx[3 + i] * x + rx[6 + i] * y + rx[9 + i] * z
         out[5 + i] = -(tx[3 + i] * x + tx[6 + i] * y + tx[9 + i] * z)
-    out[CURVATURE] = 1 / distance
-    log_prior = -min(max((distance / t.reach) ** 2 - 1, 0.0), LONG_LINK_COST)
+    log_prior = log_prior_of_length(t, distance**2)
     for end in range(2):
-        log_prior -= t.front[factor, end] * min(max(-out[2 + 3 * end] / BEHIND_RAMP, 0.0), 1.0)
+        behind = out[2 + 3 * end] * (-1 / BEHIND_RAMP)
+        log_prior -= t.front[factor, end] * min(max(behind, 0.0), 1.0)
     return log_prior
+
+
+@jit(**INLINE)
+def log_prior_of_length(t: Tables, square_m2: float) -> float:
+    """What a link beyond the reach costs."""
+    return -min(square_m2 / t.reach**2 - 1, LONG_LINK_COST) if square_m2 > t.reach**2 else 0.0
 
 
 @jit(**INLINE)
@@ -164,6 +171,7 @@ def nearest_peak(t: Tables, factor: int, work: Work) -> tuple[int, float]:
     """The likeliest peak and its log value, with `work.slack` added to the features' variances."""
     best, best_score = t.peaks[factor, 0], -np.inf
     rows, degrees = t.rows[factor], t.degrees[factor]
+    loose = work.slack[DELAY] + work.slack[2] + work.slack[5] > 0
     for peak in range(t.peaks[factor, 0], t.peaks[factor, 1]):
         if t.log_heights[peak] > best_score:
             set_residual(t, factor, peak, work.features, work.residual)
@@ -172,9 +180,11 @@ def nearest_peak(t: Tables, factor: int, work: Work) -> tuple[int, float]:
                 value, variance = 0.0, 1.0
                 for i in range(FEATURES):
                     value += t.whiten[peak, row, i] * work.residual[i]
-                    variance += t.whiten[peak, row, i] ** 2 * work.slack[i]
-                squares += value * value / variance
-            score = t.log_heights[peak] - (degrees + rows) / 2 * math.log1p(squares / degrees)
+                if loose:
+                    for i in range(FEATURES):
+                        variance += t.whiten[peak, row, i] ** 2 * work.slack[i]
+                squares += value * value / variance if loose else value * value
+            score = t.log_heights[peak] - (degrees + rows) / 2 * math.log(1 + squares / degrees)
             if score > best_score:
                 best, best_score = peak, score
     return best, best_score
@@ -249,7 +259,7 @@ def student(t: Tables, factor: int, peak: int, work: Work, degrees: float) -> tu
     rows, squares = t.rows[factor], 0.0
     for row in range(rows):
         squares += work.whitened[row, RESIDUAL] ** 2
-    value = t.log_heights[peak] - (degrees + rows) / 2 * math.log1p(squares / degrees)
+    value = t.log_heights[peak] - (degrees + rows) / 2 * math.log(1 + squares / degrees)
     return value, (degrees + rows) / (degrees + squares)
 
 
@@ -303,7 +313,8 @@ def invert(matrix: np.ndarray, out: np.ndarray, work: np.ndarray) -> float:
 @jit(**INNER)
 def log_add(first: float, second: float) -> float:
     """log(exp(first) + exp(second))."""
-    return max(first, second) + math.log1p(math.exp(-abs(first - second)))
+    apart = abs(first - second)
+    return max(first, second) + (0.0 if apart > 37 else math.log1p(math.exp(-apart)))
 
 
 @jit(**FAST)

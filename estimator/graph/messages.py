@@ -18,6 +18,7 @@ from hwsync.estimator.graph.geometry import RESIDUAL, Tables, Work
 from hwsync.estimator.lanes import add_product, load, store, zeros_like
 from hwsync.estimator.links.peaks import DELAY, LAG
 
+_CERTAIN = 20.0  # nats above its floor, from which a message has its whole weight
 _LONGEST_TURN_RAD = 0.7
 
 
@@ -63,6 +64,34 @@ def _of_clocks(t: Tables, factor: int) -> bool:
 
 
 @jit(**INLINE)
+def _clock_message(
+    t: Tables, inbox: Inbox, message: int, x: np.ndarray, whole: bool
+) -> tuple[float, float, float]:
+    """`_message` of the lag alone: its log, and its largest term's information and gradient."""
+    factor, slot = inbox.factors[message, 0], inbox.factors[message, 2]
+    peak, degrees, wrap = t.peaks[factor, 0], t.degrees[factor], t.coarse[factor, 2]
+    slope, own = 2.0 - 4 * inbox.factors[message, 1], t.whiten[peak, 0, LAG] ** 2
+    best, total, information, gradient = -np.inf, -1e300, 0.0, 0.0
+    for kernel in range(inbox.kernels[slot], inbox.kernels[slot + 1]):
+        peer, widening = inbox.states[kernel], 1 + 4 * own * inbox.covariances[kernel, 6, 6]
+        residual = t.means[peak, LAG] + t.coarse[factor, 1] - slope * (x[12] - peer[12])
+        if wrap < np.inf:
+            residual -= wrap * np.rint(residual / wrap)
+        precision = own / widening
+        squares = precision * residual**2
+        square_m2 = (x[0] - peer[0]) ** 2 + (x[1] - peer[1]) ** 2 + (x[2] - peer[2]) ** 2
+        value = inbox.log_weights[kernel] + geometry.log_prior_of_length(t, square_m2)
+        value += t.log_heights[peak] - (degrees + 1) / 2 * math.log(1 + squares / degrees)
+        value -= math.log(widening) / 2 if widening > 1 else 0.0
+        if whole:
+            total = geometry.log_add(total, value)
+        if value > best:
+            best, weight = value, precision * (degrees + 1) / (degrees + squares)
+            information, gradient = 4 * weight, weight * slope * residual
+    return max(best, total), information, gradient
+
+
+@jit(**INLINE)
 def _message(
     t: Tables, inbox: Inbox, message: int, x: np.ndarray, work: Work, whole: bool
 ) -> tuple[float, float]:
@@ -95,8 +124,7 @@ def _message(
             wanted = wanted or (whole and score > t.log_floor[factor] - 3)
         if wanted:
             exact = geometry.is_exact(covariance)
-            ends = (0, 0) if _of_clocks(t, factor) else (end, end + 1) if exact else (0, 2)
-            geometry.set_jacobian(t, factor, rx, tx, work, ends)
+            geometry.set_jacobian(t, factor, rx, tx, work, (end, end + 1) if exact else (0, 2))
             geometry.whiten(t, factor, peak, work)
             change = geometry.marginalise(t.rows[factor], work, covariance, 1 - end)
             value, weight = geometry.student(t, factor, peak, work, t.degrees[factor])
@@ -128,16 +156,20 @@ def _product(
     for message in range(len(inbox.factors)):
         factor, slot = inbox.factors[message, 0], inbox.factors[message, 2]
         first = 7 * inbox.factors[message, 1]
-        value, weight = _message(t, inbox, message, x, work, whole)
-        odds = math.exp(-abs(value - t.log_floor[factor]))
+        of_clocks, gradient = _of_clocks(t, factor), 0.0
+        if of_clocks:
+            value, weight, gradient = _clock_message(t, inbox, message, x, whole)
+        else:
+            value, weight = _message(t, inbox, message, x, work, whole)
+        above, share = value - t.log_floor[factor], 1.0
         if whole:
-            log_messages[slot] += max(value, t.log_floor[factor]) + math.log1p(odds)
-        if not pull:
-            weight *= (1.0 if value > t.log_floor[factor] else odds) / (1 + odds)
-        if _of_clocks(t, factor):
-            slope = weight * work.whitened[0, first + 6]
-            normal[slot, 6, 6] += slope * work.whitened[0, first + 6]
-            normal[slot, 6, 7] += slope * work.whitened[0, RESIDUAL]
+            log_messages[slot] += geometry.log_add(value, t.log_floor[factor])
+        if not pull and above < _CERTAIN:
+            share = 1 / (1 + math.exp(-above))
+        weight *= share
+        if of_clocks:
+            normal[slot, 6, 6] += weight
+            normal[slot, 6, 7] += gradient * share
             continue
         for i in range(7):
             sums = zeros_like(work.whitened)

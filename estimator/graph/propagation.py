@@ -34,6 +34,7 @@ from hwsync.estimator.resampling import Weights, systematic_resample
 _NO_STATES, _UNIT = np.zeros((0, 13)), np.eye(DIMENSIONS)[None]
 _STEPS, _KERNEL_STEPS = 8, 3
 _PER_NARROW_MODE = 3  # particles; their weights hardly differ
+_FAR_BEHIND = 12.0  # budget: nats
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +150,7 @@ class Propagation:
         senders, inbox = self._inbox(aperture)
         seeds, information, log_masses, narrow = self._maxima(aperture, node, inbox, detail)
 
-        counts = 1 + (_PER_NARROW_MODE - 1) * narrow
+        counts = 1 + (_PER_NARROW_MODE - 1) * (narrow & (log_masses > log_masses[0] - _FAR_BEHIND))
         if not all(narrow.tolist()):
             shares = np.exp((log_masses - log_masses[0]) / 2) * ~narrow
             total = tuning.PARTICLES * detail**5 * min(1.0, 3 * shares.max())
@@ -212,7 +213,7 @@ class Propagation:
             known = self._with_wraps(aperture, places)
         # Of those far behind, a few are enough to recover from a neighbour's mistake.
         log_masses = found[2].tolist()
-        most = max(8, sum(each > log_masses[0] - 12 for each in log_masses))
+        most = max(8, sum(each > log_masses[0] - _FAR_BEHIND for each in log_masses))
         return found if most >= len(log_masses) else tuple(each[:most] for each in found)
 
     def _with_wraps(self, aperture: int, values: np.ndarray) -> np.ndarray:

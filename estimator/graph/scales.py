@@ -211,14 +211,24 @@ class Residuals:
         """Takes whitened rows to independent standard normals, if every scale is zero."""
         whiten = self._whiteners @ self._rows
         by_pose = (whiten @ self._by_pose)[self._live]
-        basis, strengths, _ = np.linalg.svd(by_pose[:, ~self._surveyed])
-        spare = basis[:, (strengths > 2).sum() :].T
+        spare = _complement(by_pose[:, ~self._surveyed])
         spread = by_pose[:, self._surveyed], (whiten @ self._known.matrix)[self._live]
         gaussian = spare @ np.concatenate(spread, axis=1)
         if not gaussian.size:
             return spare
-        root = np.linalg.qr(np.concatenate([np.eye(len(spare)), gaussian.T]), mode="r")
-        return lapack.dtrtrs(root, spare, trans=1)[0]
+        root = lapack.dgeqrf(np.concatenate([np.eye(len(spare)), gaussian.T]))[0]
+        return lapack.dtrtrs(root[: len(spare)], spare, trans=1)[0]
+
+
+def _complement(by_pose: np.ndarray) -> np.ndarray:
+    """Orthonormal rows for what the poses cannot move by two standard deviations; by pivoted QR."""
+    if not by_pose.size:
+        return np.eye(len(by_pose))
+    packed, _, factors, *_ = lapack.dgeqp3(by_pose)
+    square = np.zeros((len(packed), len(packed)), order="F")
+    square[:, : len(factors)] = packed[:, : len(factors)]
+    rank = np.count_nonzero(np.abs(packed.diagonal()) > 2)
+    return lapack.dorgqr(square, factors, overwrite_a=True)[0][:, rank:].T
 
 
 def sample_scales(

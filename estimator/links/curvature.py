@@ -7,7 +7,7 @@ import numpy as np
 
 from hwsync.estimator.compiling import EXACT, FAST, jit
 from hwsync.estimator.core.states import States
-from hwsync.estimator.lanes import DOUBLE_LANES, complex_doubles, doubles, load, store, turned
+from hwsync.estimator.lanes import DOUBLE_LANES, complex_groups, doubles, load, store, turned
 from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.wavefront import LineOfSight, Wavefront, cross_excess, sight_between
@@ -217,7 +217,7 @@ def _turned_sums(
     response: np.ndarray, wavenumber: float, excess_m: np.ndarray, rx: np.ndarray, tx: np.ndarray
 ) -> tuple[complex, complex]:
     """Sums of response exp(j wavenumber excess_m): with the weights rx[r] tx[t], and without."""
-    turns, units = doubles(excess_m.size + DOUBLE_LANES), complex_doubles(1)
+    turns, units = doubles(excess_m.size + DOUBLE_LANES), complex_groups(1, np.float64)
     for pair in range(excess_m.size):
         turns[pair] = excess_m.flat[pair] * wavenumber * (0.5 / math.pi)
     weighted, plain, pair = 0j, 0j, 0

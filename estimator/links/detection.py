@@ -9,9 +9,9 @@ import numpy as np
 from hwsync.estimator.compiling import EXACT, FAST, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.links.beamformer import spectrum_peaks
-from hwsync.estimator.links.echoes import Optics, runs_of
+from hwsync.estimator.links.echoes import Optics, runs_of, subtract_echoes
 from hwsync.estimator.links.manifolds import ArrayManifold, Band
-from hwsync.estimator.links.multipath import PathFit, echo_strengths, fit_alone, target_of
+from hwsync.estimator.links.multipath import PathFit, fit_alone, target_of
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.path_model import Slopes, Target, overlaps
 
@@ -93,32 +93,35 @@ def with_echoes(
         places, power = spectrum_peaks(link, fit.residual, count + 4 * (response > 0))
         if response:
             feigned = response * link.entries * fit.powers[0]
-            real = _off_the_axes(fit.slopes, fit.paths[0], places) | (power > feigned)
-            if not real.any():
+            places, power = _unfeigned(fit.slopes, fit.paths[0], places, power, feigned)
+            if not len(power):
                 break
-            places, power = places[real][:count], power[real][:count]
         # A likelihood ratio with the noise level unknown, so it holds for few entries too.
         level = threshold - tuning.ECHOES_BEGET * (len(fit) > 1)
         least = -math.expm1(-level / max(fit.degrees_of_freedom - size / 2, 0.5)) * fit.energy
-        powers = power.tolist()  # in falling order
+        powers = power.tolist()[:count]  # in falling order
         lowest = max(_GRID_LOSS * least, faintest * link.entries, _SIDELOBE * powers[0])
         if not (count := sum(each > lowest for each in powers)):
             break
         new = _separate(fit.slopes, places[:count], 0.7).nonzero()[0]
-        places, power = places[new], power[new]
+        places, powers = places.take(new, 0), [powers[n] for n in new.tolist()]
         # Only the squint tells aliases apart, and that of a faint path is under the noise.
         mismatch, noise = _alias_mismatch(link.band, link.arrays), tuning.PATH_KEPT_SNR * fit.noise
-        if clear := sum(each * mismatch > noise for each in power.tolist()):
+        if clear := sum(each * mismatch > noise for each in powers):
             places[:clear] = unaliased(link, fit.target, fit.residual, places[:clear])
-        grown = settled(fit.grown(places))
+        grown = fit.grown(places)
+        last = fit.focused and len(grown) >= tuning.MOST_PATHS
+        grown = _finished(grown) if last else settled(grown)
         if grown.energy > fit.energy - least:
             break
+        if last:
+            return grown
         fit = grown
-    return (
-        fit
-        if len(fit) == before or not fit.focused
-        else fit.optimised(tuning.FINAL_STEPS, *tuning.SETTLED_NATS)
-    )
+    return _finished(fit) if len(fit) != before and fit.focused else fit
+
+
+def _finished(fit: PathFit) -> PathFit:
+    return fit.optimised(tuning.FINAL_STEPS, *tuning.SETTLED_NATS)
 
 
 def settled(fit: PathFit) -> PathFit:
@@ -148,23 +151,32 @@ def unaliased(
     tried, changed = _aliases(places, rx.aliases, tx.aliases)
     if not len(tried):
         return places
-    places, order = (
-        places.copy(),
-        echo_strengths(target._replace(channel=residual), tried).argsort(),
-    )
-    for trial, (path, first, last) in zip(order.tolist(), changed[order].tolist(), strict=True):
-        places[path, first:last] = tried[trial, first:last]  # the best comes last
-    return places
+    matches = np.empty(tried.shape)  # a silent path's gradient ends with its correlation
+    subtract_echoes(residual.flatten(), target.measured.reshape(-1), target.optics, tried, matches)
+    return _best_aliases(places, tried, changed, matches)
+
+
+@jit(**FAST)
+def _best_aliases(
+    places: np.ndarray, tried: np.ndarray, changed: np.ndarray, matches: np.ndarray
+) -> np.ndarray:
+    chosen, best = places.copy(), np.zeros(places.shape)
+    for trial in range(len(tried)):
+        path, power = changed[trial, 0], matches[trial, -2] ** 2 + matches[trial, -1] ** 2
+        for i in range(changed[trial, 1], changed[trial, 2]):
+            if power > best[path, i]:
+                chosen[path, i], best[path, i] = tried[trial, i], power
+    return chosen
 
 
 @jit(**FAST)
 def _aliases(places: np.ndarray, rx: np.ndarray, tx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The paths at their real aliases, if they have any; and each one's path and moved parameters.
+    """Silent paths at the real aliases, if there are any; and each one's path and moved parameters.
 
     Each end is tried by itself, since what squint costs the two is a product.
     """
     most, size, count = len(places) * (len(rx) + len(tx)), places.shape[1], 0
-    tried, changed = np.empty((most, size)), np.empty((most, 3), np.int64)
+    tried, changed = np.zeros((most, size + 2)), np.empty((most, 3), np.int64)
     for end in range(2):
         shifts, last = (tx, size) if end else (rx, size - tx.shape[1])
         first = last - shifts.shape[1]
@@ -183,11 +195,23 @@ def _aliases(places: np.ndarray, rx: np.ndarray, tx: np.ndarray) -> tuple[np.nda
     return tried[:count], changed[:count]
 
 
-def _off_the_axes(slopes: Slopes, path: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """False for those that share two of the path's three factors."""
-    shared = overlaps(slopes, np.concatenate([path[None, :-2], places]))
-    shared = np.sort(np.abs(shared[:, 0, 1:]), axis=0)
-    return shared[1] * shared[2] < _FEIGNED_OVERLAP
+@jit(**EXACT)
+def _unfeigned(
+    slopes: Slopes, path: np.ndarray, places: np.ndarray, power: np.ndarray, feigned: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The peaks, less those up to the power `feigned` that share two of a path's three factors."""
+    both, powers, count = np.empty((len(places) + 1, places.shape[1])), power.copy(), 0
+    for n in range(len(both)):
+        for i in range(both.shape[1]):
+            both[n, i] = places[n - 1, i] if n else path[i]
+    shared = overlaps(slopes, both)
+    for n in range(len(places)):
+        a, b, c = abs(shared[0, 0, n + 1]), abs(shared[1, 0, n + 1]), abs(shared[2, 0, n + 1])
+        if max(a * b, b * c, a * c) < _FEIGNED_OVERLAP or power[n] > feigned:
+            for i in range(both.shape[1]):
+                both[count, i] = places[n, i]
+            powers[count], count = power[n], count + 1
+    return both[:count], powers[:count]
 
 
 @jit(**EXACT)

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import fft
 from scipy.spatial import KDTree
 
+from hwsync.estimator.compiling import EXACT, jit
+from hwsync.estimator.lanes import LANES, add_product, flat_table, load, store, zeros_like
 from hwsync.model.geometry import SPEED_OF_LIGHT
 
 _GRID_STEP_RAD = 0.88  # RMS phase between grid points: half the distance to a uniform array's null
@@ -195,7 +197,9 @@ class Band:
         """The grid's delays, and sum_f values[f] exp(+j k_f delay) at each; (delay, column)."""
         if len(self.centred) <= _MOST_BINS_BY_MATRIX:
             delays_m, matrix = _delay_matrix(self, window_m)
-            return delays_m, matrix @ values.astype(np.complex64)
+            if 2 * values.shape[1] < LANES:
+                return delays_m, matrix @ values.astype(np.complex64)
+            return delays_m, _product(matrix, np.ascontiguousarray(values, complex).view(float))
         if self.wrap_m * np.ptp(self.centred) > 2 * np.pi * _LONGEST_FFT:
             delays_m = self.grid(*window_m)
             parts = np.array_split(delays_m, len(delays_m) // 16 + 1)
@@ -217,6 +221,29 @@ class Band:
 def _delay_matrix(band: Band, window_m: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
     delays_m = band.grid(*window_m)
     return delays_m, np.exp(1j * np.outer(delays_m, band.centred)).astype(np.complex64)
+
+
+@jit(**EXACT)
+def _product(matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """`matrix` times a complex one that is viewed as real, in rows no shorter than the lanes.
+
+    At these sizes BLAS spends more on packing than on the product.
+    """
+    (delays, bins), width = matrix.shape, parts.shape[1]
+    plain = flat_table(parts.size + LANES, np.float32)
+    turned = flat_table(parts.size + LANES, np.float32)
+    out, given = np.empty(delays * width + LANES, np.float32), parts.reshape(-1)
+    for n in range(len(given) // 2):
+        plain[2 * n], plain[2 * n + 1] = given[2 * n], given[2 * n + 1]
+        turned[2 * n], turned[2 * n + 1] = -given[2 * n + 1], given[2 * n]
+    for start in range((width - 1) // LANES * LANES, -1, -LANES):  # what spills is written again
+        for delay in range(delays):
+            first = second = zeros_like(out)
+            for f in range(bins):
+                first = add_product(first, load(plain, f * width + start), matrix[delay, f].real)
+                second = add_product(second, load(turned, f * width + start), matrix[delay, f].imag)
+            store(out, delay * width + start, first + second)
+    return out[: delays * width].view(np.complex64).reshape((delays, -1))
 
 
 def manifold_of(elements_m: np.ndarray, carrier_hz: float) -> ArrayManifold:

@@ -13,11 +13,9 @@ from hwsync.estimator.links.echoes import NO_ECHOES, Optics
 from hwsync.estimator.links.path_model import (
     Slopes,
     Target,
-    correlate,
     evaluate,
     fill_fisher,
     lone_path,
-    overlaps,
 )
 
 _SETTLED = 0.02  # nats that a further step would gain
@@ -100,6 +98,10 @@ class PathFit:
         """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
         return path_solver.covariances(self.target, self.paths, self.noise, which)
 
+    def lone_covariance(self) -> np.ndarray:
+        """`covariances` of a fit's only path, where the slopes are orthogonal."""
+        return path_solver.lone_covariance(self.spreads, self.entries, self.powers[0], self.noise)
+
     def deviations(self, path: int) -> Deviations:
         """The residual relative to one path."""
         if path not in self._deviations:
@@ -140,26 +142,13 @@ def fit_alone(target: Target, parameters: np.ndarray, iterations: int) -> PathFi
     """One plane wave, optimised from these parameters. The slopes must be orthogonal."""
     if target.measured.size:
         return fit_amplitudes(target, parameters[None]).optimised(iterations)
-    paths, settled = lone_path(target.slopes, target.spreads, target.channel, parameters, _SETTLED)
-    fit = PathFit(target, paths, *evaluate(target, paths))
-    return fit if settled else fit.optimised(iterations)
-
-
-def echo_strengths(target: Target, parameters: np.ndarray) -> np.ndarray:
-    """|psi^H channel| for the echoes with these parameters."""
-    silent = _silent(np.concatenate([parameters[:1], parameters]))  # the first path is no echo
-    return np.hypot(*evaluate(target, silent)[2][1:, -2:].T)
+    found = lone_path(target.slopes, target.spreads, target.channel, parameters, _SETTLED)
+    fit = PathFit(target, *found[:4])
+    return fit if found[4] else fit.optimised(iterations)
 
 
 def _amplitudes(target: Target, residual: np.ndarray, paths: np.ndarray, kept: int) -> np.ndarray:
-    """The paths, with the amplitudes that also take up `residual`.
-
-    The correlations are those of plane waves, as the Gram matrix is. Otherwise two paths with one
-    steering vector would drive each other's amplitudes apart.
-    """
-    gram, correlations = overlaps(target.slopes, paths), correlate(target.slopes, paths, residual)
-    energy = np.vdot(residual, residual).real
-    return path_solver.with_amplitudes(gram, correlations, energy, target.entries, paths, kept)
+    return path_solver.with_amplitudes(target.slopes, residual, target.entries, paths, kept)
 
 
 def _silent(parameters: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ small Gram matrices (Richter, "Estimation of Radio Channel Parameters", 2005: RI
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,14 +18,14 @@ from hwsync.estimator.compiling import EXACT, INNER, jit
 from hwsync.estimator.lanes import (
     DOUBLE_LANES,
     add_product,
-    complex_doubles,
-    doubles,
+    complex_groups,
+    flat_table,
+    group_zeros_like,
     imaginary,
-    load,
+    load_group,
     real,
     store,
     turned,
-    zeros_like,
 )
 from hwsync.estimator.links.echoes import Optics, subtract_echoes
 
@@ -155,38 +155,45 @@ def evaluate(target: Target, paths: np.ndarray) -> tuple[np.ndarray, float, np.n
 @jit(**EXACT)
 def lone_path(
     slopes: Slopes, spreads: np.ndarray, channel: np.ndarray, start: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, bool]:
-    """One path from the parameters `start`, and whether a step would gain under `tolerance` nats.
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray, bool]:
+    """One path from the parameters `start`, what `evaluate` gives, and whether it has settled.
 
     These are Gauss-Newton steps on |psi^H channel|^2, which need no residual. They hold where every
-    entry was measured and the slopes are orthogonal, and end if one fails to gain.
+    entry was measured and the slopes are orthogonal. They settle when one would gain under
+    `tolerance` nats, and end if one fails to gain.
     """
-    values, size = channel.reshape(-1), len(start)
-    paths, trial, best = np.zeros((1, size + 2)), start.copy(), -1.0
-    energy = np.dot(values.view(np.float64), values.view(np.float64))
+    values, size, settled = channel.reshape(-1), len(start), False
+    paths, gradient, trial = np.zeros((1, size + 2)), np.zeros((1, size + 2)), start.copy()
+    energy, best = np.dot(values.view(np.float64), values.view(np.float64)), -1.0
+    wave = tried = _by_axis(slopes, trial)
     for _ in range(_LONE_STEPS):
-        by_bin, spatial = _by_axis(slopes, trial)
-        sums = _matched(slopes, by_bin, spatial, values)
+        sums = _matched(slopes, tried[0], tried[1], values)
         power, gain = sums[-1].real ** 2 + sums[-1].imag ** 2, 0.0
         if power <= best:
             break
-        best = power
+        best, wave = power, tried
         paths[0, -2], paths[0, -1] = sums[-1].real / len(values), sums[-1].imag / len(values)
         for i in range(size):
-            step_rad = (sums[-1].conjugate() * sums[i]).imag / (power * spreads[i] + 1e-300)
-            paths[0, i], gain = trial[i], gain + step_rad**2 * power
-            trial[i] += step_rad / spreads[i]
-        if gain < tolerance * (energy - power / len(values)):
-            return paths, True
-    return paths, False
+            slope = (sums[-1].conjugate() * sums[i]).imag
+            step_rad = slope / (power * spreads[i] + 1e-300)
+            paths[0, i], gradient[0, i] = trial[i], slope / len(values)
+            trial[i], gain = trial[i] + step_rad / spreads[i], gain + step_rad**2 * power
+        settled = gain < tolerance * (energy - power / len(values))
+        if settled:
+            break
+        tried = _by_axis(slopes, trial)
+    residual = _less_path(values, complex(paths[0, -2], paths[0, -1]), wave[0], wave[1])
+    energy = np.dot(residual.view(np.float64), residual.view(np.float64))
+    return paths, residual.reshape(channel.shape), energy, gradient, settled
 
 
 @jit(**EXACT)
-def _steering(slopes: Slopes, paths: np.ndarray) -> np.ndarray:
+def _steering(slopes: Slopes, paths: np.ndarray, precision: Any) -> np.ndarray:
     """`factors` of all paths as lanes, by group of paths and then by entry."""
     entries = len(slopes[0]) + len(slopes[1]) + len(slopes[2])
     groups = -(-len(paths) // DOUBLE_LANES)
-    vectors, by_kind = complex_doubles(groups * entries), doubles(paths.shape[1] * DOUBLE_LANES)
+    vectors = complex_groups(groups * entries, precision)
+    by_kind = flat_table(paths.shape[1] * DOUBLE_LANES, precision)
     for group in range(groups):
         for lane in range(min(len(paths) - group * DOUBLE_LANES, DOUBLE_LANES)):
             for i in range(paths.shape[1]):
@@ -195,9 +202,9 @@ def _steering(slopes: Slopes, paths: np.ndarray) -> np.ndarray:
         place, first = group * entries, 0
         for axis in slopes:
             for entry in range(len(axis)):
-                turns = zeros_like(by_kind)
+                turns = group_zeros_like(by_kind)
                 for i in range(axis.shape[1]):
-                    turns += load(by_kind, (first + i) * DOUBLE_LANES) * axis[entry, i]
+                    turns += load_group(by_kind, (first + i) * DOUBLE_LANES) * axis[entry, i]
                 store(vectors, place + entry, turned(turns))
             place, first = place + len(axis), first + axis.shape[1]
     return vectors
@@ -206,19 +213,19 @@ def _steering(slopes: Slopes, paths: np.ndarray) -> np.ndarray:
 @jit(**EXACT)
 def correlate(slopes: Slopes, paths: np.ndarray, channel: np.ndarray) -> np.ndarray:
     """psi^H channel for each path's plane wave psi, shape (path,)."""
-    vectors, (bins, rows, columns) = _steering(slopes, paths), channel.shape
+    vectors, (bins, rows, columns) = _steering(slopes, paths, np.float64), channel.shape
     out = np.empty(len(paths), np.complex128)
     for start in range(0, len(paths), DOUBLE_LANES):
-        first, whole = start // DOUBLE_LANES * (bins + rows + columns), zeros_like(vectors)
+        first, whole = start // DOUBLE_LANES * (bins + rows + columns), group_zeros_like(vectors)
         for f in range(bins):
-            in_bin = zeros_like(vectors)
+            in_bin = group_zeros_like(vectors)
             for r in range(rows):
-                line = zeros_like(vectors)
+                line = group_zeros_like(vectors)
                 for t in range(columns):
-                    factor = load(vectors, first + bins + rows + t)
+                    factor = load_group(vectors, first + bins + rows + t)
                     line = add_product(line, factor, channel[f, r, t].conjugate())
-                in_bin = add_product(in_bin, line, load(vectors, first + bins + r))
-            whole = add_product(whole, in_bin, load(vectors, first + f))
+                in_bin = add_product(in_bin, line, load_group(vectors, first + bins + r))
+            whole = add_product(whole, in_bin, load_group(vectors, first + f))
         store(vectors, first, whole)
         for lane in range(min(len(paths) - start, DOUBLE_LANES)):
             out[start + lane] = complex(vectors[first, 0, lane], -vectors[first, 1, lane])
@@ -240,13 +247,13 @@ def _moments(
         axis = slopes[number]
         for e in range(len(axis)):
             a = complex(vectors[own + place + e, 0, lane], -vectors[own + place + e, 1, lane])
-            store(out, products + e, load(vectors, group * entries + place + e) * a)
+            store(out, products + e, load_group(vectors, group * entries + place + e) * a)
         for j in range(min(axis.shape[1] + 1, kinds)):
             for i in range(j + 1):
-                moment = zeros_like(out)
+                moment = group_zeros_like(out)
                 for e in range(len(axis)):
                     weight = (axis[e, i - 1] if i else 1.0) * (axis[e, j - 1] if j else 1.0)
-                    moment = add_product(moment, load(out, products + e), weight)
+                    moment = add_product(moment, load_group(out, products + e), weight)
                 store(out, (number * kinds + i) * kinds + j, moment)
                 store(out, (number * kinds + j) * kinds + i, moment)
         place += len(axis)
@@ -255,8 +262,9 @@ def _moments(
 @jit(**EXACT)
 def overlaps(slopes: Slopes, paths: np.ndarray) -> np.ndarray:
     """The mean of conj(a) b over each axis, for the factors of all pairs; (3, path, path)."""
-    count, vectors = len(paths), _steering(slopes, paths)
-    out, moments = np.empty((3, count, count), np.complex128), complex_doubles(3 + len(vectors))
+    count, vectors = len(paths), _steering(slopes, paths, np.float64)
+    out = np.empty((3, count, count), np.complex128)
+    moments = complex_groups(3 + len(vectors), np.float64)
     for a in range(count):
         for start in range(0, count, DOUBLE_LANES):
             _moments(slopes, vectors, a, start // DOUBLE_LANES, min(count, 1), moments)
@@ -276,9 +284,10 @@ def fill_fisher(target: Target, paths: np.ndarray, matrix: np.ndarray, stride: i
     apart, and the `DOUBLE_LANES` entries past their ends are overwritten too.
     """
     slopes, (count, size) = target.slopes, paths.shape
-    vectors, groups = _steering(slopes, paths), -(-count // DOUBLE_LANES)
+    vectors, groups = _steering(slopes, paths, matrix.dtype), -(-count // DOUBLE_LANES)
     kinds = 1 + max(slopes[0].shape[1], slopes[1].shape[1], slopes[2].shape[1])
-    moments, amplitudes = complex_doubles(3 * kinds**2 + len(vectors)), complex_doubles(groups)
+    moments = complex_groups(3 * kinds**2 + len(vectors), matrix.dtype)
+    amplitudes = complex_groups(groups, matrix.dtype)
     for path in range(count):
         for part in range(2):
             amplitudes[path // DOUBLE_LANES, part, path % DOUBLE_LANES] = paths[path, part - 2]
@@ -292,16 +301,16 @@ def fill_fisher(target: Target, paths: np.ndarray, matrix: np.ndarray, stride: i
     for a in range(count):
         for group in range(groups - 1, -1, -1):  # so that what spills is written again
             _moments(slopes, vectors, a, group, kinds, moments)
-            theirs = load(amplitudes, group)
+            theirs = load_group(amplitudes, group)
             for i in range(size):
                 own = density * complex(paths[a, -2], -paths[a, -1]) * -1j
                 if i >= size - 2:
                     own = density * (-1j if i == size - 1 else 1 + 0j)
                 start = (i * count + a) * stride + group * DOUBLE_LANES
                 for j in range(min(i, size - 2), size - 1):
-                    product = load(moments, picks[i, 0] * kinds + picks[j, 0]) * own
-                    product *= load(moments, (kinds + picks[i, 1]) * kinds + picks[j, 1])
-                    product *= load(moments, (2 * kinds + picks[i, 2]) * kinds + picks[j, 2])
+                    product = load_group(moments, picks[i, 0] * kinds + picks[j, 0]) * own
+                    product *= load_group(moments, (kinds + picks[i, 1]) * kinds + picks[j, 1])
+                    product *= load_group(moments, (2 * kinds + picks[i, 2]) * kinds + picks[j, 2])
                     if j < size - 2:
                         store(matrix, start + j * count, 0 - imaginary(product * theirs))
                     else:

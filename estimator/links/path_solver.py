@@ -14,13 +14,30 @@ from hwsync.estimator.core.tuning import (
 )
 from hwsync.estimator.lanes import (
     DOUBLE_LANES,
+    HALF_DOUBLE_LANES,
+    add_product,
+    as_complex,
     doubles,
+    flat_table,
+    imaginary,
+    load_half,
+    real,
+    store,
 )
-from hwsync.estimator.links.path_model import Target, evaluate, fill_fisher
+from hwsync.estimator.links.path_model import (
+    Slopes,
+    Target,
+    correlate,
+    evaluate,
+    fill_fisher,
+    overlaps,
+)
 from hwsync.estimator.normal_matrix import factorise, inner, inverse_block, new_matrix, substitute
 
 # Paths with what `evaluate` returns for them.
 Evaluated = tuple[np.ndarray, np.ndarray, float, np.ndarray]
+
+_LEAST_SINGLE_DAMPING = 2e-5  # above the rounding of a float32 matrix of many paths
 
 
 @jit(**INNER)
@@ -29,21 +46,21 @@ def _noise(target: Target, paths: np.ndarray, energy: float) -> float:
 
 
 @jit(**INNER)
-def _prior(target: Target, kind: int) -> float:
+def _prior(spreads: np.ndarray, kind: int) -> float:
     """Information per unit of noise. It keeps two close paths from cancelling each other."""
-    if kind < len(target.spreads):
-        return (target.spreads[kind] / PATH_PRIOR_RAD) ** 2 / 2
+    if kind < len(spreads):
+        return (spreads[kind] / PATH_PRIOR_RAD) ** 2 / 2
     return 1 / PATH_PRIOR_POWER
 
 
 @jit(**INNER)
 def _fill_diagonal(
-    target: Target, count: int, noise: float, damping: float, matrix: np.ndarray, stride: int
+    spreads: np.ndarray, count: int, noise: float, damping: float, matrix: np.ndarray, stride: int
 ) -> None:
-    for kind in range(len(target.spreads) + 2):
+    for kind in range(len(spreads) + 2):
         for unknown in range(kind * count, (kind + 1) * count):
             matrix[unknown * (stride + 1)] *= 1 + damping
-            matrix[unknown * (stride + 1)] += noise * _prior(target, kind)
+            matrix[unknown * (stride + 1)] += noise * _prior(spreads, kind)
 
 
 @jit(**INNER)
@@ -71,21 +88,30 @@ def optimise(
     """Levenberg-Marquardt steps, until one would gain under `tolerance` nats.
 
     They also go on while the first path's move is worth `first_tolerance` nats by itself. With many
-    paths, one factored Fisher matrix serves a few steps, with BFGS updates from their gradients.
+    paths, one Fisher matrix is factored in float32 and serves a few steps, with BFGS updates from
+    their gradients.
     """
     paths, residual, energy, gradient = start
     (count, size), unknowns = paths.shape, paths.size
-    matrix, stride = new_matrix(unknowns, 0)
-    first_noise, damping = _noise(target, paths, energy), 1e-4
-    ridge, most = first_noise / PATH_PRIOR_POWER, STEPS_PER_FISHER if count > FEW_PATHS else 1
-    vectors, shares = doubles((2 * most + 2) * stride).reshape((-1, stride)), np.zeros(most)
+    many, first_noise, damping = count > FEW_PATHS, _noise(target, paths, energy), 1e-4
+    single, stride = new_matrix(unknowns * many, 0, np.float32)
+    matrix, own_stride = new_matrix(unknowns * (not many), 0, np.float64)
+    stride = max(stride, own_stride)
+    ridge, most = first_noise / PATH_PRIOR_POWER, STEPS_PER_FISHER if many else 1
+    vectors = doubles((2 * most + 2) * stride).reshape((-1, stride))
+    shares, rounded = np.zeros(most), flat_table(2 * stride, np.float32)
     steps, changes, downhill, work = vectors[:most], vectors[most:], vectors[-2], vectors[-1]
     _descent(paths, gradient, ridge, downhill)
     age = 0  # steps since the matrix was factored
     for _ in range(iterations):
-        if age == 0:
+        if age == 0 and many:
+            damping = max(damping, _LEAST_SINGLE_DAMPING)
+            fill_fisher(target, paths, single, stride)
+            _fill_diagonal(target.spreads, count, first_noise, damping, single, stride)
+            factorise(single, stride, unknowns, unknowns)
+        elif age == 0:
             fill_fisher(target, paths, matrix, stride)
-            _fill_diagonal(target, count, first_noise, damping, matrix, stride)
+            _fill_diagonal(target.spreads, count, first_noise, damping, matrix, stride)
             factorise(matrix, stride, unknowns, unknowns)
         step, change = steps[age], changes[age]
         for n in range(stride):
@@ -94,7 +120,14 @@ def optimise(
             shares[old] = inner(steps[old], work) / inner(steps[old], changes[old])
             for n in range(unknowns):
                 work[n] -= shares[old] * changes[old, n]
-        substitute(matrix, stride, unknowns, work, step)
+        if many:
+            for n in range(stride):
+                rounded[n] = work[n]
+            substitute(single, stride, unknowns, rounded[:stride], rounded[stride:])
+            for n in range(stride):
+                step[n] = rounded[stride + n]
+        else:
+            substitute(matrix, stride, unknowns, work, step)
         for old in range(age):
             share = shares[old] - inner(changes[old], step) / inner(steps[old], changes[old])
             for n in range(unknowns):
@@ -126,9 +159,9 @@ def optimise(
 def covariances(target: Target, paths: np.ndarray, noise: float, which: np.ndarray) -> np.ndarray:
     """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
     (count, size), unknowns = paths.shape, paths.size
-    matrix, stride = new_matrix(unknowns, len(which) * size)
+    matrix, stride = new_matrix(unknowns, len(which) * size, np.float64)
     fill_fisher(target, paths, matrix, stride)
-    _fill_diagonal(target, count, noise, 1e-12, matrix, stride)
+    _fill_diagonal(target.spreads, count, noise, 1e-12, matrix, stride)
     for unknown in range(unknowns):
         for side in range(len(which) * size):
             wanted = side % size * count + which[side // size]
@@ -143,56 +176,77 @@ def covariances(target: Target, paths: np.ndarray, noise: float, which: np.ndarr
     return out
 
 
-@jit(**INNER)
+@jit(**EXACT)
+def lone_covariance(spreads: np.ndarray, entries: int, power: float, noise: float) -> np.ndarray:
+    """`covariances` of one path with orthogonal slopes, whose Fisher matrix is diagonal."""
+    out = np.zeros((1, len(spreads) + 2, len(spreads) + 2))
+    for kind in range(len(spreads) + 2):
+        fisher = entries * (power * spreads[kind] ** 2 if kind < len(spreads) else 1.0)
+        out[0, kind, kind] = 0.5 / (fisher + noise * _prior(spreads, kind))
+    return out
+
+
+@jit(**EXACT)
 def _sweep(matrix: np.ndarray, pivot: int) -> None:
-    """Gauss-Jordan exchange: done at every pivot it inverts, and done again it undoes itself."""
-    inverse = 1 / matrix[pivot, pivot].real
-    matrix[pivot, pivot] = 1
-    for column in range(matrix.shape[1]):
-        matrix[pivot, column] *= inverse
+    """Gauss-Jordan exchange: done at every pivot it inverts, and done again it undoes itself.
+
+    The shape is (row, real or imaginary part, column), with columns that fill half lanes.
+    """
+    flat, width, inverse = matrix.reshape(-1), matrix.shape[2], 1 / matrix[pivot, 0, pivot]
+    matrix[pivot, 0, pivot], matrix[pivot, 1, pivot], own = 1.0, 0.0, 2 * pivot * width
+    for at in range(own, own + 2 * width, HALF_DOUBLE_LANES):
+        store(flat, at, load_half(flat, at) * inverse)
     for row in range(len(matrix)):
         if row != pivot:
-            factor, matrix[row, pivot] = matrix[row, pivot], 0
-            for column in range(matrix.shape[1]):
-                matrix[row, column] -= factor * matrix[pivot, column]
+            factor = -complex(matrix[row, 0, pivot], matrix[row, 1, pivot])
+            for column in range(0, width, HALF_DOUBLE_LANES):
+                at, by = 2 * row * width + column, own + column
+                line = as_complex(load_half(flat, at), load_half(flat, at + width))
+                above = as_complex(load_half(flat, by), load_half(flat, by + width))
+                line = add_product(line, above, factor)
+                store(flat, at, real(line))
+                store(flat, at + width, imaginary(line))
+            matrix[row, 0, pivot] = factor.real * inverse
+            matrix[row, 1, pivot] = factor.imag * inverse
 
 
 @jit(**EXACT)
 def with_amplitudes(
-    axes: np.ndarray,
-    correlations: np.ndarray,
-    energy: float,
-    entries: int,
-    paths: np.ndarray,
-    kept: int,
+    slopes: Slopes, residual: np.ndarray, entries: int, paths: np.ndarray, kept: int
 ) -> np.ndarray:
     """The paths with the amplitudes that also take up a residual, less those that add too little.
 
+    The correlations are those of plane waves, as the Gram matrix is. Otherwise two paths with one
+    steering vector would drive each other's amplitudes apart.
+
     Args:
-        axes: The paths' `overlaps`.
-        correlations, energy: Of that residual.
         kept: How many of the first paths stay in any case.
     """
+    axes, correlations = overlaps(slopes, paths), correlate(slopes, paths, residual)
+    energy = np.dot(residual.reshape(-1).view(np.float64), residual.reshape(-1).view(np.float64))
     count, size = paths.shape
     # The Gram matrix, and as a last column the correlations, which sweeping turns into amplitudes.
-    system = np.zeros((count, count + 1), np.complex128)
+    width = (count // HALF_DOUBLE_LANES + 1) * HALF_DOUBLE_LANES
+    system = doubles(count * 2 * width).reshape((count, 2, width))
     for a in range(count):
-        system[a, count] = correlations[a]
+        system[a, 0, count], system[a, 1, count] = correlations[a].real, correlations[a].imag
         for b in range(count):
             gram = axes[0, a, b] * axes[1, a, b] * axes[2, a, b] + 1e-6 * (a == b) * (count > 1)
-            system[a, b] = gram * entries
+            system[a, 0, b], system[a, 1, b] = gram.real * entries, gram.imag * entries
     for a in range(count):
         _sweep(system, a)
     for a in range(count):
-        energy -= (correlations[a].conjugate() * system[a, count]).real
-        system[a, count] += complex(paths[a, -2], paths[a, -1])
+        energy -= correlations[a].real * system[a, 0, count]
+        energy -= correlations[a].imag * system[a, 1, count]
+        system[a, 0, count] += paths[a, -2]
+        system[a, 1, count] += paths[a, -1]
     noise = energy / max(entries - paths.size / 2, 1)
     least = max(PATH_KEPT_SNR * noise, FAINTEST_ECHO * entries / 10)
     dropped, remaining = np.zeros(count, np.bool_), count
     while remaining > max(kept, 1):
         weakest, lowest = -1, least
         for a in range(kept, count):
-            loss = (system[a, count].real ** 2 + system[a, count].imag ** 2) / system[a, a].real
+            loss = (system[a, 0, count] ** 2 + system[a, 1, count] ** 2) / system[a, 0, a]
             if not dropped[a] and loss <= lowest:
                 weakest, lowest = a, loss
         if weakest < 0:
@@ -204,6 +258,6 @@ def with_amplitudes(
         if not dropped[a]:
             for i in range(size - 2):
                 fitted[row, i] = paths[a, i]
-            fitted[row, -2], fitted[row, -1] = system[a, count].real, system[a, count].imag
+            fitted[row, -2], fitted[row, -1] = system[a, 0, count], system[a, 1, count]
             row += 1
     return fitted

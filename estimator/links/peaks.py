@@ -176,10 +176,13 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         strongest, least = ranked[0], tuning.FIRST_FAINTEST * powers[ranked[0]]
         which += [n for n in ranked[: tuning.MOST_PEAKS // 2 + 1] if n and powers[n] > least]
     candidates = [(fitted.best, path) for path in which]
-    unit = fit.covariances(np.array(which))
+    plane = link.near_field_end is None
+    unit = _unit_covariances(fit, which, plane)
     if fitted.rivals and not fitted.has_echoes:
         candidates += [(each, 0) for each in fitted.rivals]
-        unit = np.concatenate([unit, *(r.fit.covariances(np.zeros(1, int)) for r in fitted.rivals)])
+        unit = np.concatenate(
+            [unit, *(_unit_covariances(r.fit, [0], plane) for r in fitted.rivals)]
+        )
 
     noise, degrees = _local_noise(link, fit, strongest), 2 * fit.degrees_of_freedom
     noise += fitted.dense_multipath * (_oversampled(link)[1] - 1)
@@ -238,6 +241,10 @@ def _peaks_of(fitted: FittedLink) -> Peaks:
         min(degrees, tuning.MULTIPATH_DEGREES) if among_echoes else degrees,
         noise,
     )
+
+
+def _unit_covariances(fit: PathFit, which: list[int], plane: bool) -> np.ndarray:
+    return fit.lone_covariance() if plane and len(fit) == 1 else fit.covariances(np.array(which))
 
 
 @jit(**FAST)

@@ -18,7 +18,7 @@ from hwsync.estimator.core.states import States
 from hwsync.estimator.lanes import (
     DOUBLE_LANES,
     add_product,
-    complex_doubles,
+    complex_groups,
     doubles,
     load,
     store,
@@ -247,7 +247,7 @@ def _lengths(
 def phasors(phases_rad: np.ndarray, wavenumbers: np.ndarray, lengths_m: np.ndarray) -> np.ndarray:
     """exp(j (phases_rad[r, t] + wavenumbers[f] lengths_m[r, t])), shape (f, r, t)."""
     bins, pairs = len(wavenumbers), phases_rad.size
-    out, units = np.empty((bins, pairs), np.complex128), complex_doubles(1)
+    out, units = np.empty((bins, pairs), np.complex128), complex_groups(1, np.float64)
     phases, lengths = doubles(pairs + DOUBLE_LANES), doubles(pairs + DOUBLE_LANES)
     for pair in range(pairs):
         phases[pair], lengths[pair] = phases_rad.flat[pair], lengths_m.flat[pair]
