@@ -38,7 +38,7 @@ def analyse(
     setup: Setup, snapshot: Snapshot, rng: np.random.Generator, model: ArrayModel | None = None
 ) -> Verdict:
     """Solve and judge one snapshot's graph."""
-    stored = StoredModel(Scene.of(setup), model)
+    stored = StoredModel(Scene.shared(setup), model)
     inference = Inference(stored.scene.with_clock_origins(snapshot), stored)
     return Verdict(inference.search(inference.observe(snapshot), rng), rng)
 

@@ -1,6 +1,7 @@
 """What the setup says about each aperture, as arrays indexed by aperture."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from hwsync.model.snapshot import Snapshot
 
 BOUNDED = [0, 1, 2, CLOCK]  # the numbers of a step that a prior can bound
 _UNIFORM_ROTATION_VARIANCE = (np.pi**2 / 3 + 2) / 3  # per axis of the rotation vector
+_LATEST: list[tuple[tuple[object, ...], "Scene"]] = []  # a setup's parts, with their scene
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,16 @@ class Scene:
             tuple(setup.antenna_design(name) for name in names),
             np.array([a.calibrated for a in apertures]),
         )
+
+    @classmethod
+    def shared(cls, setup: Setup) -> "Scene":
+        """As `of`, but the snapshots of one setup share a scene, and all that it caches."""
+        parts = setup, *setup.apertures, *setup.apertures.values(), *setup.antennas.values()
+        for known, scene in _LATEST[:]:
+            if len(known) == len(parts) and all(map(operator.is_, known, parts)):
+                return scene
+        _LATEST[:] = [(parts, scene := cls.of(setup))]
+        return scene
 
     @cached_property
     def index(self) -> dict[str, int]:

@@ -38,6 +38,8 @@ from hwsync.estimator.normal_matrix import factorise, inner, inverse_block, new_
 Evaluated = tuple[np.ndarray, np.ndarray, float, np.ndarray]
 
 _LEAST_SINGLE_DAMPING = 2e-5  # above the rounding of a float32 matrix of many paths
+_LEAST_SINGLE_PIVOT = 2e-4  # from which float32 gives the variances to about 0.1%
+_SINGLE, _DOUBLE = np.zeros(0, np.float32), np.zeros(0)
 
 
 @jit(**INNER)
@@ -156,24 +158,40 @@ def optimise(
 
 
 @jit(**EXACT)
-def covariances(target: Target, paths: np.ndarray, noise: float, which: np.ndarray) -> np.ndarray:
-    """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
+def _covariances(
+    target: Target, paths: np.ndarray, noise: float, which: np.ndarray, like: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """In the precision of `like`; and the least pivot, relative to its diagonal entry."""
     (count, size), unknowns = paths.shape, paths.size
-    matrix, stride = new_matrix(unknowns, len(which) * size, np.float64)
+    matrix, stride = new_matrix(unknowns, len(which) * size, like.dtype)
     fill_fisher(target, paths, matrix, stride)
     _fill_diagonal(target.spreads, count, noise, 1e-12, matrix, stride)
+    diagonal, least = np.empty(unknowns), 1.0
     for unknown in range(unknowns):
+        diagonal[unknown] = matrix[unknown * (stride + 1)]
         for side in range(len(which) * size):
-            wanted = side % size * count + which[side // size]
-            matrix[unknown * stride + unknowns + side] = unknown == wanted
+            matrix[unknown * stride + unknowns + side] = 0.0
+    for side in range(len(which) * size):
+        matrix[(side % size * count + which[side // size]) * stride + unknowns + side] = 1.0
     factorise(matrix, stride, unknowns, unknowns + len(which) * size)
-    out, sums = np.empty((len(which), size, size)), np.empty((size, DOUBLE_LANES))
+    for unknown in range(unknowns):
+        least = min(least, matrix[unknown * (stride + 1)] ** 2 / diagonal[unknown])
+    out, sums = np.empty((len(which), size, size)), np.empty((size, DOUBLE_LANES), like.dtype)
     for number in range(len(which)):
         inverse_block(matrix, stride, unknowns, unknowns + number * size, sums)
         for i in range(size):
             for j in range(size):
                 out[number, i, j] = sums[i, j] / 2
-    return out
+    return out, least
+
+
+def covariances(target: Target, paths: np.ndarray, noise: float, which: np.ndarray) -> np.ndarray:
+    """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
+    if len(paths) > FEW_PATHS:
+        found, least = _covariances(target, paths, noise, which, _SINGLE)
+        if least > _LEAST_SINGLE_PIVOT:
+            return found
+    return _covariances(target, paths, noise, which, _DOUBLE)[0]
 
 
 @jit(**EXACT)

@@ -24,6 +24,12 @@ _KICKS = np.minimum(60 * _LEVELS, 0.1)  # the sudden change of rate in a leap up
 _PLAUSIBLE = 1e-3  # weight from which a model has a say in what counts as a jump
 _JUMP = 50.0  # chi-squared
 
+_RISE = np.subtract.outer(*[np.arange(len(_LEVELS))] * 2)
+_SWITCHES = np.where(_RISE > 0, _UP, _DOWN) ** (np.abs(_RISE) - 1.0) * (_RISE != 0)
+_SWITCHES -= np.diag(_SWITCHES.sum(axis=0))
+_DRIFT = np.diag([1.0, 1.0], 1) - np.diag([0, 0, 1 / _PERSISTENCE])
+_VAN_LOAN = np.block([[-_DRIFT, np.diag([0, 0, 2 / _PERSISTENCE])], [0 * _DRIFT, _DRIFT.T]])
+
 
 @dataclass(frozen=True, eq=False)
 class Motion:
@@ -70,8 +76,7 @@ class Motion:
     @cached_property
     def covariance(self) -> np.ndarray:
         """Of the quantity about the reference, the models' disagreement included; (axis, axis)."""
-        offsets, own = self.means[:, : self.axes], self.covariances[:, : self.axes, : self.axes]
-        return np.einsum("m,mij->ij", self.weights, own) + offsets.T * self.weights @ offsets
+        return _spread(self.weights, self.means, self.covariances)
 
     def predicted(self, steps: float, stretch: float = 1.0) -> tuple["Motion", np.ndarray]:
         """The belief `steps` later, and the reference's shift.
@@ -97,6 +102,16 @@ class Motion:
         """The belief after a measurement, the reference's shift, and the mean gain (axis, axis)."""
         *belief, gain = _updated(self.weights, self.means, self.covariances, offset, covariance)
         return *_centred(*belief), gain
+
+
+@jit(**FAST)
+def _spread(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    out = np.zeros((means.shape[1] // 3, means.shape[1] // 3))
+    for m in range(len(weights)):
+        for i in range(len(out)):
+            for j in range(len(out)):
+                out[i, j] += weights[m] * (covariances[m, i, j] + means[m, i] * means[m, j])
+    return out
 
 
 @jit(**INNER)
@@ -221,21 +236,26 @@ def _centred(
 
 @lru_cache(maxsize=8)
 def _dynamics(steps: float, axes: int) -> tuple[np.ndarray, ...]:
-    """The chance of model i after model j, the transition, and each model's noise and kick.
+    """The chance of model i after model j, the transition, and each model's noise and kick."""
+    switch, *of_one_axis = _singer(steps)
+    spread = np.array(of_one_axis)[:, :, None, :, None] * np.eye(axes)[:, None]
+    transition, noise = spread.reshape(2, 3 * axes, 3 * axes)
+    return switch, transition, _LEVELS[:, None, None] ** 2 * noise, _kicks(axes)
+
+
+@lru_cache(maxsize=2)
+def _singer(steps: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The chances, and one axis' transition and noise at an RMS acceleration of one.
 
     The acceleration is a stationary Gauss-Markov process (Singer's model), discretised by Van
     Loan's matrix exponential.
     """
-    numbers = np.arange(len(_LEVELS))
-    rise = numbers[:, None] - numbers
-    switch = min(_SWITCH * steps, 0.1) * np.where(rise > 0, _UP, _DOWN) ** (np.abs(rise) - 1.0)
-    np.fill_diagonal(switch, 0)
-    switch += np.diag(1 - switch.sum(axis=0))
-
-    drift = np.diag([1.0, 1.0], 1) - np.diag([0, 0, 1 / _PERSISTENCE])
-    forcing = np.diag([0, 0, 2 / _PERSISTENCE])
-    whole = expm(np.block([[-drift, forcing], [np.zeros((3, 3)), drift.T]]) * steps)
+    whole = expm(_VAN_LOAN * steps)
     transition = whole[3:, 3:].T
-    noise = _LEVELS[:, None, None] ** 2 * np.kron(transition @ whole[:3, 3:], np.eye(axes))
-    parts = switch, np.kron(transition, np.eye(axes)), noise, _doubt(_KICKS, axes)
-    return tuple(map(np.ascontiguousarray, parts))
+    switch = min(_SWITCH * steps, 0.1) * _SWITCHES + np.eye(len(_LEVELS))
+    return switch, transition, transition @ whole[:3, 3:]
+
+
+@lru_cache(maxsize=3)
+def _kicks(axes: int) -> np.ndarray:
+    return _doubt(_KICKS, axes)

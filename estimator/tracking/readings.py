@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import DIMENSIONS, QUANTITIES, TO_SECONDS, States
@@ -71,11 +72,11 @@ def readings_of(verdict: Verdict, report: SnapshotEstimate, expected: States) ->
                 covariance[part], covariance[:, part] = 0, 0
                 covariance[part, part] = verdict.covariances[number, part, part]
             elif scene.free[number, part].any():
-                reach = _ELSEWHERE_SIGMAS * np.sqrt(covariance[part, part].trace())
                 rivals[name] = [
                     expected[number].local(other)
                     for other in others
-                    if np.linalg.norm(state.local(other)[part]) > reach
+                    if np.linalg.norm(state.local(other)[part])
+                    > _ELSEWHERE_SIGMAS * np.sqrt(covariance[part, part].trace())
                 ]
         share = _lasting_part(covariance, lasting[number], totals[number], scene.free[number])
         offset = expected[number].local(state)
@@ -87,12 +88,14 @@ def _lasting_part(
     covariance: np.ndarray, lasting: np.ndarray, total: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
     """The share that `lasting` has of `total` in each direction, of the reported `covariance`."""
-    part, block = np.zeros(covariance.shape), np.ix_(free, free)
+    part = np.zeros(covariance.shape)
     if lasting.any():
-        whiten = np.linalg.inv(np.linalg.cholesky(total[block]))
-        shares, axes = np.linalg.eigh(whiten @ lasting[block] @ whiten.T)
-        root = np.linalg.cholesky(covariance[block]) @ axes
-        part[block] = root * np.clip(shares, 0, _MOST_LASTING) @ root.T
+        block = free.nonzero()[0][:, None], free.nonzero()[0]
+        own = np.array([total[block], covariance[block]])
+        roots = np.linalg.cholesky(own)
+        shares, axes, _ = lapack.dsyev(lapack.dsygst(lasting[block], roots[0], lower=1)[0], lower=1)
+        root = roots[1] @ axes
+        part[block] = root * shares.clip(0, _MOST_LASTING) @ root.T
     return part
 
 
