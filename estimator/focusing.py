@@ -79,21 +79,7 @@ class Focus:
     def wavefront_gain(
         self, solution: Solution, modes: list[int], factors: np.ndarray
     ) -> np.ndarray:
-        """What the exact wavefronts add to the peaks' log probabilities; shape (mode, factor)."""
-        gains, counted = self._cross_gains(solution, modes, factors)
-        return np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM) * counted
-
-    def mirrored(self, solution: Solution) -> np.ndarray:
-        """Whether the wavefronts of each aperture's links speak against the solution's mode."""
-        ends = solution.problem.tables.ends
-        gains, counted = self._cross_gains(solution, [0], np.arange(len(ends)))
-        sums = np.bincount(ends.ravel(), (gains * counted).repeat(2), len(self._scene.names))
-        return sums < -_UNSURE_OF_CROSS_TERM
-
-    def _cross_gains(
-        self, solution: Solution, modes: list[int], factors: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihoods of the cross terms, and which count; shape (mode, factor) each.
+        """What the exact wavefronts add to the peaks' log probabilities; shape (mode, factor).
 
         Echoes that merge with a path leave the same twist as its cross term, so such links abstain.
         """
@@ -105,7 +91,7 @@ class Focus:
                 gains[:, place] = term.log_likelihoods(states)
             else:
                 counted[:, place] = False
-        return gains, counted
+        return np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM) * counted
 
     def first_look(self, solution: Solution) -> Hardware:
         """The wavefront that the unfocused links show, and ideal arrays."""

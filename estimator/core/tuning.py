@@ -73,6 +73,8 @@ MOST_SWEEPS = 4  # budget
 KEPT_GAP = 30.0  # budget: nats behind the best up to which a mode is carried
 MOST_MODES = 24  # budget: joint modes that Gauss-Newton steps finish
 MOST_UNFOLDINGS = 8  # budget: searches of the mirrored parts of a large network
+MOST_HOPS = 4  # budget: about their edges
+STRAINED = 11.0  # rate: chi-squared of a link on such an edge; usual errors give it once in 20
 WHOLE_GRAPH = 12  # budget: unknown apertures up to which every mode is solved as a whole
 
 # Learning the scales
