@@ -1,5 +1,6 @@
 """Refitting the links about a mode's direct paths, in turn with learning the arrays' errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -73,13 +74,20 @@ class Focus:
     ) -> None:
         self._scene, self._model, self._memory = scene, model, memory
         self._learns_hardware, self._unfocused = learns_hardware, unfocused
-        self._sights: list[LineOfSight] = []
+        self._sights: dict[int, LineOfSight] = {}
         self._cross_terms: dict[int, CrossTerm | None] = {}
 
     def wavefront_gain(
         self, solution: Solution, modes: list[int], factors: np.ndarray
     ) -> np.ndarray:
-        """What the exact wavefronts add to the peaks' log probabilities; shape (mode, factor).
+        """What the exact wavefronts add to the peaks' log probabilities; shape (mode, factor)."""
+        gains, counted = self.cross_gains(solution, modes, factors)
+        return np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM) * counted
+
+    def cross_gains(
+        self, solution: Solution, modes: list[int], factors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihoods of the cross terms, and which count; shape (mode, factor) each.
 
         Echoes that merge with a path leave the same twist as its cross term, so such links abstain.
         """
@@ -91,7 +99,7 @@ class Focus:
                 gains[:, place] = term.log_likelihoods(states)
             else:
                 counted[:, place] = False
-        return np.logaddexp(gains, -_UNSURE_OF_CROSS_TERM) * counted
+        return gains, counted
 
     def first_look(self, solution: Solution) -> Hardware:
         """The wavefront that the unfocused links show, and ideal arrays."""
@@ -123,19 +131,9 @@ class Focus:
             brief: Make do with those echoes and `hardware`, unless a link's residual has grown.
         """
         fresh: list[FittedLink | None] = [None] * len(fitted)
-        peaks, aims = _direct_peaks(solution, len(fitted)), self._aims(solution, earlier or fresh)
+        every = range(len(fitted))
+        fitted, aims, peaks = self._aimed(fitted, solution, hardware, every, earlier or fresh)
         direct = [number for number, peak in enumerate(peaks) if peak is not None]
-        fitted = list(fitted)
-        for n in direct if self._sights else ():
-            # A focus that was far off, as at a wrong alias, has left echoes that do not exist.
-            blur = self._blur_rad(self._sights[n], aims[n].sight) ** 2
-            if fitted[n].has_echoes and blur > tuning.FIRST_FAINTEST:
-                source, path = fitted[n].peaks.sources[peaks[n] or 0]
-                alone = Focused(source.with_paths(source.paths[[path]]))
-                fitted[n], peaks[n] = replace(fitted[n], best=alone, rivals=()), 0
-        self._sights = [aim.sight for aim in aims]
-        fitted = self._focused(fitted, aims, peaks, hardware, earlier or fresh)
-        fitted = [fitting.split(each, aim.below) for each, aim in zip(fitted, aims, strict=True)]
         if brief and earlier and _fit_as_before(fitted, earlier):
             for n in (n for n in direct if earlier[n] is None):
                 fitted[n] = fitting.deepened(fitted[n], hardware.elements.unexplained)
@@ -159,14 +157,47 @@ class Focus:
             fitted = self._focused(fitted, aims, peaks, hardware, fresh)
         return fitted, hardware
 
-    def is_lost(self, fitted: list[FittedLink], solution: Solution) -> bool:
-        """Whether the mode has left the last focus so far that some link is no plane wave."""
-        for each, then, used in zip(fitted, self._sights, solution.used[0], strict=False):
-            if used:
-                error_rad = self._blur_rad(then, LineOfSight.of(each.link, solution.states[0]))
-                if (error_rad / 2) ** 2 > each.peaks.finest_rad**2:
-                    return True
-        return False
+    def lost(self, fitted: list[FittedLink], solution: Solution) -> list[int]:
+        """The links that are no plane wave any more, so far has the mode left their focus."""
+        states, lost = solution.states[0], []
+        for number in solution.used[0, : len(fitted)].nonzero()[0].tolist():
+            each = fitted[number]
+            error_rad = self._blur_rad(self._sights[number], LineOfSight.of(each.link, states))
+            if error_rad > 2 * each.peaks.finest_rad:
+                lost.append(number)
+        return lost
+
+    def refocus(
+        self, fitted: list[FittedLink], solution: Solution, hardware: Hardware, which: list[int]
+    ) -> list[FittedLink]:
+        """As `refit`, for a few of the links and with the hardware as it is."""
+        fitted, fresh = list(fitted), [None] * len(which)
+        own = self._aimed(fitted, solution, hardware, which, fresh)[0]
+        for number, each in zip(which, own, strict=True):
+            fitted[number] = fitting.deepened(each, hardware.elements.unexplained)
+        return fitted
+
+    def _aimed(
+        self,
+        fitted: list[FittedLink],
+        solution: Solution,
+        hardware: Hardware,
+        which: Sequence[int],
+        earlier: Sequence[FittedLink | None],
+    ) -> tuple[list[FittedLink], list[_Aim], list[int | None]]:
+        """The links `which`, focused on the solution; and their aims and direct peaks."""
+        every, aims = _direct_peaks(solution, len(fitted)), self._aims(solution, which, earlier)
+        own, peaks = [fitted[number] for number in which], [every[number] for number in which]
+        for n, number in enumerate(which):
+            then, self._sights[number] = self._sights.get(number), aims[n].sight
+            # A focus that was far off, as at a wrong alias, has left echoes that do not exist.
+            echoed = peaks[n] is not None and own[n].has_echoes
+            if then and echoed and self._blur_rad(then, aims[n].sight) ** 2 > tuning.FIRST_FAINTEST:
+                source, path = own[n].peaks.sources[peaks[n] or 0]
+                alone = Focused(source.with_paths(source.paths[[path]]))
+                own[n], peaks[n] = replace(own[n], best=alone, rivals=()), 0
+        own = self._focused(own, aims, peaks, hardware, earlier)
+        return [fitting.split(k, aim.below) for k, aim in zip(own, aims, strict=True)], aims, peaks
 
     def _blur_rad(self, then: LineOfSight, now: LineOfSight) -> float:
         """About the RMS phase that a focus for one line of sight leaves of another."""
@@ -186,7 +217,9 @@ class Focus:
             self._cross_terms[number] = CrossTerm.of(link, *source, peaks.noise) if shown else None
         return self._cross_terms[number]
 
-    def _aims(self, solution: Solution, earlier: list[FittedLink | None]) -> list[_Aim]:
+    def _aims(
+        self, solution: Solution, which: Sequence[int], earlier: Sequence[FittedLink | None]
+    ) -> list[_Aim]:
         states, at = solution.states[0], solution.at
         variances = solution.covariances().diagonal(0, 1, 2)
         placed = variances[:, POSITION].sum(axis=1) < (tuning.OPEN_SHARE * self._scene.size_m) ** 2
@@ -194,8 +227,9 @@ class Focus:
         aims, ups = [], np.ascontiguousarray(states.world_from_array[:, 2])
         at_peaks = at.features[0] + at.jacobians[0, ..., RESIDUAL]
         used, placed, turning = solution.used[0].tolist(), placed.tolist(), turning.tolist()
-        for number, (each, start) in enumerate(zip(self._unfocused, earlier, strict=True)):
-            sight, (rx, tx) = LineOfSight.of(each.link, states), each.link.ends
+        for number, start in zip(which, earlier, strict=True):
+            link = self._unfocused[number].link
+            sight, (rx, tx) = LineOfSight.of(link, states), link.ends
             cross_m = below = None
             features = at_peaks[number] if used[number] and not start else at.features[0, number]
             if turning[rx] or turning[tx]:
@@ -212,7 +246,7 @@ class Focus:
         aims: list[_Aim],
         peaks: list[int | None],
         hardware: Hardware,
-        earlier: list[FittedLink | None],
+        earlier: Sequence[FittedLink | None],
     ) -> list[FittedLink]:
         focused = []
         for each, aim, peak, start in zip(fitted, aims, peaks, earlier, strict=True):

@@ -189,9 +189,12 @@ class Inference:
         for remaining in reversed(range(_MOST_ROUNDS)):
             posterior = self._solve(fitted, modes, hardware, focus.wavefront_gain)
             modes, overturned = posterior.modes, overturned or posterior.modes.overturned
-            if not (remaining and focus.is_lost(fitted, posterior.solution)):
+            if not (remaining and (lost := focus.lost(fitted, posterior.solution))):
                 break
-            fitted, hardware = focus.refit(fitted, posterior.solution, hardware, known=True)
+            if self.scene.unknown.sum() > tuning.WHOLE_GRAPH and len(lost) < len(fitted) / 2:
+                fitted = focus.refocus(fitted, posterior.solution, hardware, lost)
+            else:
+                fitted, hardware = focus.refit(fitted, posterior.solution, hardware, known=True)
         return replace(posterior, modes=replace(modes, overturned=overturned))
 
     def _solve(

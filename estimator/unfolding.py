@@ -1,8 +1,8 @@
 """A new search of any part of a large network that settled as its own mirror image.
 
 Such a part agrees with itself, so messages do not free it. But along its edge, clean links break or
-are strained. That edge is searched again while the rest is held, together with all that reaches an
-anchor only across it.
+are strained, or their wavefronts bend the wrong way. That edge is searched again while the rest is
+held, together with all that reaches an anchor only across it.
 """
 
 from dataclasses import replace
@@ -47,7 +47,8 @@ def unfolded(
 
     for _ in range(tuning.MOST_UNFOLDINGS):
         used, whitened = solution.used[0, : len(ends)], solution.at.whitened[0, : len(ends)]
-        broken = clean & ~used
+        cross_gains = focus.cross_gains(solution, [0], every)[0][0, : len(ends)]
+        broken = clean & (~used | (cross_gains < -tuning.RIVAL_GAP))
         strained = clean & used & ((whitened[..., RESIDUAL] ** 2).sum(axis=1) > tuning.STRAINED)
         # A reflection that was taken for a direct path breaks its link too, but strains no other.
         if hops > tuning.MOST_HOPS or not (broken.any() and (hops == 1 or strained.any())):
