@@ -16,9 +16,10 @@ from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
 from hwsync.estimator.graph import dense
+from hwsync.estimator.graph.dissection import Dissection
 from hwsync.estimator.graph.geometry import RESIDUAL, Tables, linearise
 from hwsync.estimator.graph.priors import log_within_all, priors_of, pulls
-from hwsync.estimator.graph.sparse import BandCholesky, Cholesky, DenseCholesky
+from hwsync.estimator.graph.sparse import Cholesky, DenseCholesky, SparseCholesky
 from hwsync.estimator.links.peaks import FEATURES
 
 _MOST_DENSE = 320  # unknowns
@@ -254,7 +255,7 @@ class Problem:
             rows = self._sparse(blocks * roots[mode, ..., None])
             gradients[mode] += rows.T @ residuals[mode]
             matrix = (rows.T @ rows + sparse.diags_array(diagonals[mode])).tocsr()
-            normals.append(BandCholesky(matrix, self._pattern))
+            normals.append(SparseCholesky(matrix, self._dissection))
         return normals, gradients
 
     def _sparse(self, blocks: np.ndarray) -> sparse.csr_array:
@@ -267,12 +268,12 @@ class Problem:
         return sparse.csr_array((blocks[factor, row, slot], places), shape)
 
     @cached_property
-    def _pattern(self) -> sparse.csr_array:
+    def _dissection(self) -> Dissection:
         count = 2 * DIMENSIONS + self.nuisance.columns.shape[1]
         rows = self._sparse(np.ones((len(self.tables.ends), 1, count)))
         owners = np.r_[np.nonzero(self.free)[0], len(self.free) + np.arange(self.nuisance.count)]
         own = sparse.csr_array((np.ones(self.size), (owners, np.arange(self.size))))
-        return (rows.T @ rows + own.T @ own).tocsr()
+        return Dissection((rows.T @ rows + own.T @ own).tocsr())
 
 
 @dataclass(frozen=True, eq=False)

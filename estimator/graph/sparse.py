@@ -1,20 +1,18 @@
 """Cholesky factors of an information matrix, and the covariance blocks that are reported.
 
-A network that links neighbours is a band once its unknowns are in Cuthill-McKee order. The band is
-factored block by block with LAPACK, and its part of the inverse follows by Takahashi's recursion.
-Unknowns that many links share would widen the band, so they form a border instead.
+A large matrix is factored front by front with LAPACK, in the order of a `Dissection` (the
+multifrontal method). Its inverse follows, within those fronts alone, by Takahashi's recursion.
 """
 
-import itertools
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, lapack, solve_triangular
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.linalg import lapack
 
-_SMALLEST_BLOCK = 64
+from hwsync.estimator.compiling import FAST, jit
+from hwsync.estimator.graph.dissection import Dissection
 
 
 class DenseCholesky:
@@ -45,98 +43,73 @@ class DenseCholesky:
         return self.inverse[columns[:, :, None], columns[:, None]]
 
 
-class BandCholesky:
+class SparseCholesky:
     """Of a large sparse matrix, with the interface of `DenseCholesky`.
 
     Args:
-        pattern: Nonzero wherever `blocks` will be asked for, and wherever the matrix is.
+        plan: Of a pattern that holds the matrix, and all that `blocks` will be asked for.
     """
 
-    def __init__(self, matrix: sparse.csr_array, pattern: sparse.csr_array) -> None:
-        degrees = np.diff(pattern.indptr)
-        hubs = degrees > max(8 * np.median(degrees), len(degrees) / 4)
-        inner, self._border = np.flatnonzero(~hubs), np.flatnonzero(hubs)
-        self._inner = inner[reverse_cuthill_mckee(pattern[inner][:, inner], True)]
-        band = pattern[self._inner][:, self._inner]
-        reach = np.maximum.accumulate(np.maximum.reduceat(band.indices, band.indptr[:-1])) + 1
-        edges = [0]
-        while edges[-1] < len(inner):
-            last = reach[edges[-1] - 1] if edges[-1] else 0
-            edges.append(min(max(last, edges[-1] + _SMALLEST_BLOCK), len(inner)))
-        self._edges, self._parts = np.array(edges), [slice(*e) for e in itertools.pairwise(edges)]
-
-        rows = matrix[self._inner]
-        band = rows[:, self._inner]
-        self._diagonal: list[np.ndarray] = []
-        self._below: list[np.ndarray] = []
-        for number, part in enumerate(self._parts):
-            block = band[part, part].toarray()
-            if number:
-                coupling = band[self._parts[number - 1], part].toarray()
-                self._below.append(solve_triangular(self._diagonal[-1], coupling, lower=True).T)
-                block -= self._below[-1] @ self._below[-1].T
-            self._diagonal.append(_cholesky(block))
-        side = rows[:, self._border].toarray()
-        self._gain = self._solve_band(side)
-        corner = matrix[self._border][:, self._border].toarray()
-        self._corner = DenseCholesky(corner - side.T @ self._gain)
-        self.log_determinant = self._corner.log_determinant + 2 * sum(
-            float(np.log(block.diagonal()).sum()) for block in self._diagonal
-        )
+    def __init__(self, matrix: sparse.csr_array, plan: Dissection) -> None:
+        self._plan, self.log_determinant = plan, 0.0
+        self._factors: list[tuple[np.ndarray, np.ndarray]] = []  # L, and L^-1 times the coupling
+        ordered, places, updates = matrix[plan.order], np.zeros(len(plan.order), int), {}
+        rows = np.arange(len(places)).repeat(np.diff(ordered.indptr))
+        for number, (own, members, children, _) in enumerate(plan.fronts):
+            size, front = own.stop - own.start, np.zeros((len(members), len(members)))
+            places[members] = np.arange(len(members))
+            entries = slice(ordered.indptr[own.start], ordered.indptr[own.stop])
+            columns = plan.places[ordered.indices[entries]]
+            kept = columns >= own.start
+            front[places[rows[entries][kept]], places[columns[kept]]] = ordered.data[entries][kept]
+            for child in children:
+                _extend_add(front, plan.fronts[child].in_parent, updates.pop(child))
+            factor = _cholesky(front[:size, :size])
+            coupling = _substituted(factor, front[:size, size:])
+            updates[number] = update = coupling.T @ coupling
+            np.subtract(front[size:, size:], update, out=update)
+            self._factors.append((factor, coupling))
+            self.log_determinant += 2 * float(np.log(factor.diagonal()).sum())
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The inverse times `values`."""
-        out, inner = np.empty(values.shape), values[self._inner]
-        out[self._border] = self._corner.solve(values[self._border] - self._gain.T @ inner)
-        out[self._inner] = self._solve_band(inner) - self._gain @ out[self._border]
-        return out
+        out = values[self._plan.order].astype(float)
+        steps = list(zip(self._plan.fronts, self._factors, strict=True))
+        for front, (factor, coupling) in steps:
+            out[front.own] = _substituted(factor, out[front.own])
+            out[front.members[len(factor) :]] -= coupling.T @ out[front.own]
+        for front, (factor, coupling) in reversed(steps):
+            known = out[front.own] - coupling @ out[front.members[len(factor) :]]
+            out[front.own] = _substituted(factor, known, transposed=True)
+        return out[self._plan.places]
 
     def blocks(self, columns: np.ndarray) -> np.ndarray:
         """As `DenseCholesky.blocks`, for unknowns that share a factor."""
-        size, border = len(self._inner), len(self._border)
-        places = np.full(size + border + 1, -1)
-        places[self._inner] = np.arange(size)
-        gains = np.zeros((size + border + 1, border))
-        gains[self._inner], gains[self._border] = -self._gain, np.eye(border)
-        out = gains[columns] @ self._corner.inverse[:-1, :-1] @ gains[columns].swapaxes(1, 2)
-        first, second = np.broadcast_arrays(places[columns][:, :, None], places[columns][:, None])
+        places = np.where(columns < 0, -1, self._plan.places[columns])
+        first, second = places[:, :, None], places[:, None]
         low, high = np.minimum(first, second), np.maximum(first, second)
-        parts = np.searchsorted(self._edges, low, side="right") - 1
-        for number, strip in enumerate(self._strips):
-            own, start = parts == number, self._edges[number]
-            out[own] += strip[high[own] - start, low[own] - start]
-        return out
-
-    def _solve_band(self, values: np.ndarray) -> np.ndarray:
-        out = values.copy()
-        if not out.size:
-            return out
-        for number, part in enumerate(self._parts):
-            if number:
-                out[part] -= self._below[number - 1] @ out[self._parts[number - 1]]
-            out[part] = solve_triangular(self._diagonal[number], out[part], lower=True)
-        for number, part in reversed(list(enumerate(self._parts))):
-            if number < len(self._below):
-                out[part] -= self._below[number].T @ out[self._parts[number + 1]]
-            out[part] = solve_triangular(self._diagonal[number], out[part], lower=True, trans=1)
+        out, known = np.zeros(low.shape), low >= 0
+        out[known] = self._inverse[self._plan.entries(low[known], high[known])]
         return out
 
     @cached_property
-    def _strips(self) -> list[np.ndarray]:
-        """Each diagonal block of the band's inverse, with the block below it."""
-        strips, later = [], None
-        for number, factor in reversed(list(enumerate(self._diagonal))):
-            own, below = cho_solve((factor, True), np.eye(len(factor))), np.zeros((0, len(factor)))
-            if later is not None:
-                gain = solve_triangular(factor, self._below[number].T, lower=True, trans=1)
-                below = -later @ gain.T
-                own -= gain @ below
-            strips.append(np.r_[own, below])
-            later = own
-        return strips[::-1]
+    def _inverse(self) -> np.ndarray:
+        """Each front's own rows of the inverse, flat."""
+        fronts, strips, inherited = self._plan.fronts, [], {}
+        for number, (factor, coupling) in reversed(list(enumerate(self._factors))):
+            later = inherited.pop(number, np.zeros((0, 0)))
+            gain = _substituted(factor, coupling, transposed=True)
+            across = -gain @ later
+            own = lapack.dpotrs(factor, np.eye(len(factor)), lower=True)[0] - across @ gain.T
+            own = (own + own.T) / 2
+            whole = np.block([[own, across], [across.T, later]])
+            for child in fronts[number].children:
+                inherited[child] = whole[fronts[child].in_parent].take(fronts[child].in_parent, 1)
+            strips.append(whole[: len(own)].flatten())
+        return np.concatenate(strips[::-1])
 
 
-Cholesky = DenseCholesky | BandCholesky
+Cholesky = DenseCholesky | SparseCholesky
 
 
 class Covariance(Protocol):
@@ -144,6 +117,19 @@ class Covariance(Protocol):
 
     def solve(self, values: np.ndarray) -> np.ndarray: ...
     def blocks(self, columns: np.ndarray) -> np.ndarray: ...
+
+
+@jit(**FAST)
+def _extend_add(front: np.ndarray, places: np.ndarray, update: np.ndarray) -> None:
+    for i in range(len(places)):
+        row = front[places[i]]
+        for j in range(len(places)):
+            row[np.uint64(places[j])] += update[i, j]
+
+
+def _substituted(factor: np.ndarray, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """L^-1 or L^-T times `values`."""
+    return lapack.dtrtrs(factor, values, lower=True, trans=transposed)[0] if values.size else values
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
