@@ -4,6 +4,7 @@ A network that links neighbours falls into two halves once a line of apertures i
 does each half. With those separators last, the Cholesky factor fills in only dense fronts.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -93,3 +94,15 @@ class Dissection:
         separator = ~beyond & (graph @ beyond > 0)
         halves = self._split(unknowns[~beyond & ~separator]) + self._split(unknowns[beyond])
         return self._joined(unknowns[separator], halves)
+
+
+def dissection_of(pattern: sparse.csr_array) -> Dissection:
+    """Shared between equal patterns, as those of one graph's stages are."""
+    pattern.sort_indices()
+    return _shared(*(each.astype(np.int32).tobytes() for each in (pattern.indices, pattern.indptr)))
+
+
+@lru_cache(maxsize=3)
+def _shared(indices: bytes, starts: bytes) -> Dissection:
+    columns, rows = (np.frombuffer(each, np.int32).copy() for each in (indices, starts))
+    return Dissection(sparse.csr_array((np.ones(len(columns)), columns, rows)))

@@ -230,8 +230,9 @@ def floor_and_ceiling(factors: Factors, solution: Solution) -> Nuisance:
     blocks[:count, DELAY, 1] = merged**2 * np.sqrt(own[:, 0, 0]) * rows[:, 0, DELAY]
     if not blocks.any():
         return Nuisance.joined(len(factors), [])
-    columns = np.arange(2 * len(factors)).reshape(-1, 2)
-    return Nuisance(blocks, np.where(columns < 2 * count, columns, -1), 2 * count)
+    columns, echoed = np.full((len(factors), 2), -1), merged.nonzero()[0]
+    columns[echoed] = np.arange(2 * len(echoed)).reshape(-1, 2)
+    return Nuisance(blocks, columns, 2 * len(echoed))
 
 
 def with_errors(

@@ -16,7 +16,7 @@ from hwsync.estimator.core import tuning
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
 from hwsync.estimator.graph import dense
-from hwsync.estimator.graph.dissection import Dissection
+from hwsync.estimator.graph.dissection import Dissection, dissection_of
 from hwsync.estimator.graph.geometry import RESIDUAL, Tables, linearise
 from hwsync.estimator.graph.priors import log_within_all, priors_of, pulls
 from hwsync.estimator.graph.sparse import Cholesky, DenseCholesky, SparseCholesky
@@ -273,7 +273,7 @@ class Problem:
         rows = self._sparse(np.ones((len(self.tables.ends), 1, count)))
         owners = np.r_[np.nonzero(self.free)[0], len(self.free) + np.arange(self.nuisance.count)]
         own = sparse.csr_array((np.ones(self.size), (owners, np.arange(self.size))))
-        return Dissection((rows.T @ rows + own.T @ own).tocsr())
+        return dissection_of((rows.T @ rows + own.T @ own).tocsr())
 
 
 @dataclass(frozen=True, eq=False)
