@@ -28,6 +28,8 @@ _IMPORTS_COMPILER = re.compile(rb"^\s*(from|import)\s.*\b(numba|compiling)\b", r
 _CONSTANTS = (int, float, complex, str, bytes, tuple, np.generic, np.ndarray, np.dtype)
 # Options for `jit`. FAST reorders arithmetic but keeps infinities. A function that compiled code
 # calls must be EXACT: each caller links its own copy, and which of them runs depends on the cache.
+# So must one whose short loops compute from one small array into another: how near the two lie in
+# memory decides between the vector and the scalar loop, which FAST rounds differently.
 # INNER is for those that allocate nothing and that Python never calls.
 EXACT = {"fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 FAST = EXACT | {"fastmath": {"contract", "reassoc", "nsz", "arcp"}}

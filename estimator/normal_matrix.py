@@ -61,16 +61,16 @@ def factorise(matrix: np.ndarray, stride: int, size: int, columns: int) -> None:
             row, pivot = i * stride, np.float64(matrix[i * stride + i])
             for j in range(k, i):
                 pivot -= matrix[j * stride + i] ** 2
-            pivot = math.sqrt(max(pivot, least[i - k], 1e-100))
+            root = math.sqrt(max(pivot, least[i - k], 1e-100))
             for column in range(first, columns, width):
                 value = load_half(matrix, row + column)
                 for j in range(k, i):
                     above = load_half(matrix, j * stride + column)
                     value = add_product(value, above, -matrix[j * stride + i])
-                store(matrix, row + column, value * (1 / pivot))
+                store(matrix, row + column, value * (1 / root))
             for column in range(first // DOUBLE_LANES * DOUBLE_LANES, i):
                 matrix[row + column] = 0.0
-            matrix[row + i] = pivot
+            matrix[row + i] = root
 
 
 @jit(**INNER)

@@ -53,7 +53,8 @@ class SparseCholesky:
     def __init__(self, matrix: sparse.csr_array, plan: Dissection) -> None:
         self._plan, self.log_determinant = plan, 0.0
         self._factors: list[tuple[np.ndarray, np.ndarray]] = []  # L, and L^-1 times the coupling
-        ordered, places, updates = matrix[plan.order], np.zeros(len(plan.order), int), {}
+        ordered, places = matrix[plan.order], np.zeros(len(plan.order), int)
+        updates: dict[int, np.ndarray] = {}
         rows = np.arange(len(places)).repeat(np.diff(ordered.indptr))
         for number, (own, members, children, _) in enumerate(plan.fronts):
             size, front = own.stop - own.start, np.zeros((len(members), len(members)))
@@ -95,7 +96,8 @@ class SparseCholesky:
     @cached_property
     def _inverse(self) -> np.ndarray:
         """Each front's own rows of the inverse, flat."""
-        fronts, strips, inherited = self._plan.fronts, [], {}
+        fronts, strips = self._plan.fronts, []
+        inherited: dict[int, np.ndarray] = {}
         for number, (factor, coupling) in reversed(list(enumerate(self._factors))):
             later = inherited.pop(number, np.zeros((0, 0)))
             gain = _substituted(factor, coupling, transposed=True)

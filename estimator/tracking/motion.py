@@ -183,7 +183,7 @@ def _surprises(
     return squares, inverses, logs
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def _updated(
     weights: np.ndarray,
     means: np.ndarray,

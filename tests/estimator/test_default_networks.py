@@ -1,6 +1,7 @@
 """The default method on networks that are too large to solve every mode as a whole."""
 
 import numpy as np
+import pytest
 
 from hwsync.estimator import inference
 from hwsync.estimator.core.states import States
@@ -9,11 +10,14 @@ from tests.support import estimates as es
 from tests.support import networks
 
 
-def test_a_part_that_settled_as_its_mirror_image_is_unfolded(monkeypatch):
+@pytest.mark.parametrize(("count", "anchor_every", "edge"), [(30, 10, 0.6), (120, 60, 0.5)])
+def test_a_part_that_settled_as_its_mirror_image_is_unfolded(
+    monkeypatch, count, anchor_every, edge
+):
     rng = np.random.default_rng(0)
-    nodes, pairs, box_m = networks.floor(30, rng, anchor_every=10)
+    nodes, pairs, box_m = networks.floor(count, rng, anchor_every=anchor_every)
     channels = eq.noisy_channels(nodes, rng, 10, eq.spherical_channel, pairs)
-    beyond = [not n.known and n.position_m[0] > 0.6 * box_m[1, 0] for n in nodes.values()]
+    beyond = [not n.known and n.position_m[0] > edge * box_m[1, 0] for n in nodes.values()]
     assert sum(beyond) > 5
     joint_modes = inference.joint_modes
 

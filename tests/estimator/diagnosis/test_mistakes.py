@@ -130,6 +130,16 @@ def test_two_bearings_have_no_cross_check_three_have_one_and_four_ranges_enough(
     assert not mk.ranging(rng).estimate().notes
 
 
+def test_a_position_without_a_cross_check_does_not_hide_one_with_a_single_one(rng):
+    nodes = mk.circles(rng).nodes | {"owl": mk.tag([2.0, 3.0, 0])}
+    pairs = [(f"S{n}", name) for name, count in (("fox", 3), ("owl", 2)) for n in range(count)]
+    box_m, tone_hz = [[-20, -20, 0], [20, 20, 0]], np.array([433.92e6])
+    draw = mk.measure(rng, nodes, tone_hz[0], tone_hz, box_m, 30, pairs=pairs, pattern="isotropic")
+    note = draw.estimate().notes[0]
+    assert "Nothing cross-checks the position of owl:" in note
+    assert "Only one link cross-checks the position of fox," in note
+
+
 def test_anchors_many_wraps_apart_are_noted_but_not_accused(rng):
     nodes = {f"U{n}": mk.anchor([400 * (n % 2), 300 * (n // 2), 0], 0, mk.POINT) for n in range(4)}
     nodes["tag"] = mk.tag([130, 110, 0])

@@ -7,7 +7,7 @@ from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import States
 from hwsync.estimator.links.beamformer import spectrum_peaks
 from hwsync.estimator.links.detection import slopes_of, unfocused, with_echoes
-from hwsync.estimator.links.multipath import fit_amplitudes, target_of
+from hwsync.estimator.links.multipath import fit_alone, fit_amplitudes, target_of
 from hwsync.estimator.links.observations import observe
 from hwsync.estimator.links.wavefront import LineOfSight, Wavefront
 from tests.support import equations as eq
@@ -22,12 +22,14 @@ def link_of(channel, nodes, frequencies_hz):
     return observe(Scene.of(es.setup_of(nodes)), snapshot)[0]
 
 
-def noise_link(rx, tx, bins, rng, missing=0.0):
+def noise_link(rx, tx, bins, rng, missing=0.0, steps=None):
     nodes = eq.reference_nodes()
     nodes["A1"].elements_m, nodes["B2"].elements_m = eq.grid(*rx), eq.grid(*tx)
     channel = rng.standard_normal((bins, np.prod(rx), np.prod(tx), 2)) @ [1, 1j]
     channel[rng.random(channel.shape) < missing] = np.nan
-    return link_of(channel, nodes, eq.CARRIER_HZ + 2e7 * np.arange(bins))
+    return link_of(
+        channel, nodes, eq.CARRIER_HZ + 2e7 * (np.arange(bins) if steps is None else steps)
+    )
 
 
 def waves(link, paths):
@@ -57,6 +59,54 @@ def test_residual_gradient_and_fisher_matrix_follow_the_model(shape, count):
     np.testing.assert_allclose(fit.gradient.T.ravel(), gradient, atol=1e-5 * abs(gradient).max())
     fisher = (jacobian.conj() @ jacobian.T).real * measured.mean()
     np.testing.assert_allclose(fit.fisher(), fisher, atol=1e-10 * fisher.max())
+
+
+@pytest.mark.parametrize("arrays", [((1, 1), (1, 1)), ((2, 1), (1, 1)), ((3, 3), (2, 2))])
+@pytest.mark.parametrize(
+    "steps",
+    [np.r_[-28:0, 1:29] / 64, np.r_[0:5, 40:77, 90] / 8, np.sqrt(np.arange(21.0)) * 5],
+    ids=["no DC", "sub-bands", "uneven"],
+)
+def test_echoes_follow_the_model_on_any_subcarriers(arrays, steps):
+    rng = np.random.default_rng(0)
+    link = noise_link(*arrays, len(steps), rng, steps=steps)
+    target = unfocused(link)
+    paths = rng.uniform(-0.7, 0.7, (6, len(target.spreads) + 2))
+    paths[:, 0] *= 20
+    fit = fit_amplitudes(target, paths[:1, :-2]).with_paths(paths)
+    model, jacobian = waves(link, paths)
+    np.testing.assert_allclose(fit.residual.ravel(), link.channel.ravel() - model, atol=1e-4)
+    gradient = (jacobian.conj() @ (link.channel.ravel() - model)).real
+    np.testing.assert_allclose(fit.gradient.T.ravel(), gradient, atol=1e-4 * abs(gradient).max())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_lone_path_settles_within_its_bound(shape):
+    rng = np.random.default_rng(0)
+    link = noise_link(*shape, rng)
+    target = unfocused(link)
+    truth = np.r_[rng.uniform(-0.5, 0.5, len(target.spreads)), 0.6, -0.8][None]
+    model, jacobian = waves(link, truth)
+    target = target._replace(channel=model.reshape(link.channel.shape) + 0.01 * link.channel)
+    fit = fit_alone(target, truth[0, :-2] + 0.2 / target.spreads, 10)
+    bound = np.linalg.inv(2 * (jacobian.conj() @ jacobian.T).real)
+    left = target.channel.ravel() - waves(link, fit.paths)[0]
+    np.testing.assert_allclose(fit.residual.ravel(), left, atol=1e-9)
+    assert (np.abs(fit.paths - truth) < 4 * np.sqrt(1e-4 * bound.diagonal())).all()
+    np.testing.assert_allclose(fit.lone_covariance()[0], bound, atol=0.01 * bound.max())
+
+
+def test_paths_too_close_for_single_precision_keep_their_covariance():
+    rng = np.random.default_rng(0)
+    link = noise_link(*SHAPES[0], rng)
+    paths = rng.uniform(-0.7, 0.7, (12, 7)) * [8, 1, 1, 1, 1, 1, 1]
+    paths[1, :-2] = paths[0, :-2] + 0.003
+    model, jacobian = waves(link, paths)
+    target = unfocused(link)._replace(channel=model.reshape(link.channel.shape))
+    fit = fit_amplitudes(target, paths[:1, :-2]).with_paths(paths)
+    bound = np.linalg.inv(2 * (jacobian.conj() @ jacobian.T).real)[::12, ::12]
+    found = fit.covariances(np.array([0]))[0]
+    np.testing.assert_allclose(found.diagonal(), bound.diagonal(), rtol=0.01)
 
 
 def test_twenty_paths_are_fitted_to_within_their_bound():

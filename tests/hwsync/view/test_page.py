@@ -43,14 +43,14 @@ def trail_m(page):
 def test_the_page_follows_a_walk_through_a_reload_a_lost_link_and_a_lost_connection(
     tmp_path, caplog, monkeypatch
 ):
-    measure, lost = Live.snapshots, set()
+    calibrated, lost = Live.calibrated, set()
 
     def lossy(*arguments):
-        for raw, snapshot, truth in measure(*arguments):
-            links = tuple(link for link in snapshot.links if (link.rx, link.tx) not in lost)
-            yield raw, dataclasses.replace(snapshot, links=links), truth
+        snapshot = calibrated(*arguments)
+        links = tuple(link for link in snapshot.links if (link.rx, link.tx) not in lost)
+        return dataclasses.replace(snapshot, links=links)
 
-    monkeypatch.setattr(Live, "snapshots", lossy)
+    monkeypatch.setattr(Live, "calibrated", lossy)
     caplog.set_level(logging.INFO, "hwsync")
     run = hwsync.run(walking_setup(), tmp_path / "walk", view=True, listen="0")
     next(run)
