@@ -8,11 +8,11 @@
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import States
 from hwsync.estimator.focusing import Focus, Hardware
@@ -195,6 +195,8 @@ class Inference:
                 fitted = focus.refocus(fitted, posterior.solution, hardware, lost)
             else:
                 fitted, hardware = focus.refit(fitted, posterior.solution, hardware, known=True)
+        if overturned == modes.overturned:
+            return posterior
         return replace(posterior, modes=replace(modes, overturned=overturned))
 
     def _solve(
@@ -239,7 +241,7 @@ class Inference:
                     modes = others
             if not (remaining and modes.overturned):
                 break
-        modes = replace(modes, overturned=not remaining)
+        modes = Modes(modes.best, modes.rivals, overturned=not remaining)
         return Posterior(
             scene, factors, bare, solution, modes, hardware, scales, residuals, self.model
         )

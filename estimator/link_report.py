@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from hwsync.estimator.compiling import FAST, jit
+from hwsync.estimator.compiling import EXACT, jit
 from hwsync.estimator.core import tuning
 from hwsync.estimator.core.states import States
 from hwsync.estimator.graph.geometry import RESIDUAL, cholesky
 from hwsync.estimator.graph.sparse import Covariance
-from hwsync.estimator.links.manifolds import ArrayManifold
-from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, LAG
+from hwsync.estimator.links.peaks import DELAY, DIRECTIONS, FEATURES, LAG
 from hwsync.estimator.verdict import Verdict
 from hwsync.model.geometry import SPEED_OF_LIGHT
 from hwsync.model.results import LinkFit, LinkState
 from hwsync.model.snapshot import Snapshot
 
 _WIDEST_RANGE_SHARE = 0.2  # of the scene: a range with a larger spread is not reported
+_FIRST_DIRECTION = DIRECTIONS[0].start
 _AHEAD = np.array([1.0, 1e-3, 1e-6])
 
 
@@ -29,19 +29,16 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
     columns = solution.problem.columns
     ranges = ranges_m(ends, posterior.states, columns, verdict.normal)
     agreeing = {frozenset(pair) for pair in ends[posterior.used].tolist()}
-    # The covariance of the measured features, with the errors that links share.
-    nuisance = solution.problem.nuisance
-    rows = (factors.rows * (np.arange(factors.rows.shape[2]) != LAG))[factors.factor_of]
-    spreads = rows.swapaxes(1, 2) @ factors.covariances @ rows
-    spreads += nuisance.covariances()[factors.factor_of]
+    nuisance, at = solution.problem.nuisance, solution.at
     # Of several aliases, the one that the geometry takes.
-    nearest = solution.at.features + solution.at.jacobians[..., RESIDUAL]
-    nearest = (nearest + nuisance.bias(solution.values))[0]
+    nearest = at.features[0] + at.jacobians[0, ..., RESIDUAL] + nuisance.bias(solution.values)[0]
+    shared = nuisance.covariances()
     widest_m = (_WIDEST_RANGE_SHARE * scene.size_m[ends].max(axis=1)).tolist()
     taken = solution.at.peaks[0, : len(ends)]
     sure = posterior.used & (factors.log_ratios[taken] > tuning.SURE_OF_SIGNAL)
     firsts, signal = factors.layout.peaks[:, 0].tolist(), verdict.signal.tolist()
     distances_m, variances = (each.tolist() for each in ranges)
+    expectations = at.features[0].tolist()
 
     for number, used in enumerate((sure & ~verdict.silent[ends].any(axis=1)).tolist()):
         fitted, first, heard = factors.links[number], firsts[number], used or signal[number]
@@ -54,16 +51,23 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
         power = fit.powers[path]
         total = float(np.vdot(fit.channel, fit.channel).real) / fit.entries
         ranged = variances[number] < widest_m[number] ** 2
-        mean, spread = peaks.means[peak].tolist(), spreads[first + peak]
-        expected = solution.at.features[0, number]
-        directions = nearest[number] if used else peaks.means[peak]
-        angles = [
-            _angles_deg(
-                array, directions[part], spread[part, part], expected[part] if used else None
-            )
-            if heard
-            else (None, None)
-            for array, part in zip(link.arrays, DIRECTIONS, strict=True)
+        mean, expected, (rx_array, tx_array) = (
+            peaks.means[peak].tolist(),
+            expectations[number],
+            link.arrays,
+        )
+        angles, delay_variance = _measured(
+            (rx_array.axes, tx_array.axes),
+            nearest[number] if used else peaks.means[peak],
+            factors.rows[number],
+            factors.covariances[first + peak],
+            shared[number],
+            at.features[0, number],
+            used,
+        )
+        by_end = [
+            (angles[end, 0], angles[end, 1]) if heard and array.rank else (None, None)
+            for end, array in enumerate(link.arrays)
         ]
         apart_s = scene.clock_origin_s.item(link.rx) - scene.clock_origin_s.item(link.tx)
         for back in range(2 if link.reverse else 1):
@@ -75,7 +79,7 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
             noise = fitted.thermal_noise / share
             timed = link.has_delay and heard
             if timed and link.wrap_m < np.inf:  # the wrap that the geometry takes, or the first
-                near_m = expected.item(DELAY) - back * expected.item(LAG)
+                near_m = expected[DELAY] - back * expected[LAG]
                 near_m = near_m if used else link.wrap_m / 2
                 delay_m = near_m + math.remainder(delay_m - near_m, link.band.wrap_m)
             clocks = fitted.reciprocity.lag_variance / 4 if fitted.reciprocity else 0.0
@@ -89,14 +93,14 @@ def link_fits(verdict: Verdict, snapshot: Snapshot) -> tuple[LinkFit, ...]:
                 range_std_m=math.sqrt(variances[number]) if ranged else None,
                 snr_db=10 * math.log10(power / noise) if used else None,
                 direct_fraction=min(power / (total + noise - fitted.thermal_noise), 1.0) * used,
-                arrival_deg=angles[back][0],
-                arrival_std_deg=angles[back][1],
-                departure_deg=angles[1 - back][0],
-                departure_std_deg=angles[1 - back][1],
+                arrival_deg=by_end[back][0],
+                arrival_std_deg=by_end[back][1],
+                departure_deg=by_end[1 - back][0],
+                departure_std_deg=by_end[1 - back][1],
                 delay_s=float(delay_m / SPEED_OF_LIGHT + apart_s * (1 - 2 * back))
                 if timed
                 else None,
-                delay_std_s=math.sqrt(spread[0, 0] + clocks) / SPEED_OF_LIGHT if timed else None,
+                delay_std_s=math.sqrt(delay_variance + clocks) / SPEED_OF_LIGHT if timed else None,
             )
     pairs = dict.fromkeys((link.rx, link.tx) for link in snapshot.links)
     return tuple(fits.get(pair) or LinkFit(*pair, "unused") for pair in pairs)
@@ -113,25 +117,47 @@ def ranges_m(
     return distances_m, np.maximum(np.vecdot(slopes, np.matvec(blocks, slopes)), 0)
 
 
-def _angles_deg(
-    array: ArrayManifold, direction: np.ndarray, covariance: np.ndarray, side: np.ndarray | None
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """[azimuth, elevation] and their spreads, from the components that an array measures.
+@jit(**EXACT)
+def _measured(
+    axes: tuple[np.ndarray, np.ndarray],
+    features: np.ndarray,
+    rows: np.ndarray,
+    own: np.ndarray,
+    shared: np.ndarray,
+    expected: np.ndarray,
+    used: bool,
+) -> tuple[np.ndarray, float]:
+    """Each end's [azimuth, elevation] and their spreads, shape (2, 2, 2); and the delay's variance.
 
-    A flat array's peer is taken to be on the `side` of its plane, or else in front. A line gives
-    the angle in the plane that holds it and the boresight.
+    A flat array's peer is on the `expected` side of its plane if the link is `used`, or else in
+    front. A line gives the angle in the plane that holds it and the boresight.
+
+    Args:
+        own, shared: Covariances: of the link's `rows`, and of its features by shared errors.
     """
-    if not array.rank:
-        return None, None
-    blind = _AHEAD if side is None or array.rank == 1 else side + 1e-9
-    angles, spreads = _unscented_angles(array.axes, direction, covariance.copy(), blind)
-    return angles, spreads
+    covariance, angles, blind = shared.copy(), np.zeros((2, 2, 2)), np.zeros(3)
+    for a in range(len(rows)):
+        for b in range(len(rows)):
+            for i in range(FEATURES):
+                for j in range(FEATURES * (rows[a, i] != 0)):
+                    covariance[i, j] += rows[a, i] * own[a, b] * rows[b, j]
+    for end in range(2):
+        first = _FIRST_DIRECTION + 3 * end
+        for i in range(3):
+            blind[i] = expected[first + i] + 1e-9 if used and len(axes[end]) > 1 else _AHEAD[i]
+        part = slice(first, first + 3)
+        _unscented_angles(axes[end], features[part], covariance[part, part], blind, angles[end])
+    return angles, covariance[DELAY, DELAY]
 
 
-@jit(**FAST)
+@jit(**EXACT)
 def _unscented_angles(
-    axes: np.ndarray, direction: np.ndarray, covariance: np.ndarray, blind: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    axes: np.ndarray,
+    direction: np.ndarray,
+    covariance: np.ndarray,
+    blind: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """By the unscented transform, since the angles are far from linear near end-fire."""
     rank, upright = len(axes), 0.0
     root, centre, normal = np.zeros((rank, rank)), np.zeros(3), blind.copy()
@@ -145,7 +171,7 @@ def _unscented_angles(
                     root[a, b] += axes[a, i] * covariance[i, j] * axes[b, j]
     cholesky(root, rank)
     length = math.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2) + 1e-30
-    angles, spreads, point = np.zeros(2), np.zeros(2), np.zeros(3)
+    angles, spreads, point = out[0], out[1], np.zeros(3)
     for number in range(-1, 2 * rank):
         for i in range(3):
             point[i] = centre[i]
@@ -159,4 +185,3 @@ def _unscented_angles(
             spreads[i] += ((math.degrees(angle) - angles[i] + 180) % 360 - 180) ** 2 / 2
     for i, known in enumerate((rank > 1 or upright <= 0.01, upright > 0.01)):
         angles[i], spreads[i] = (angles[i], math.sqrt(spreads[i])) if known else (np.nan, np.nan)
-    return angles, spreads

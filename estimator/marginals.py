@@ -1,5 +1,6 @@
 """From an aperture's state and covariance to what may be reported of it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from hwsync.model.results import Alternative, ApertureEstimate, Status
 
 _UNINFORMED = 0.6  # of the prior's variance: from here on, the data have said next to nothing
 _LEAST_CLOCK_LIMIT_M = 0.05
+_HALF_TO_SECONDS = np.outer(TO_SECONDS, TO_SECONDS) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,27 +27,27 @@ class Marginal:
     @classmethod
     def of(cls, scene: Scene, aperture: int, covariance: np.ndarray) -> "Marginal":
         """A coordinate is open when its spread is a good part of the scene, or all of its prior."""
-        variances, prior = covariance.diagonal(), scene.prior_variance[aperture]
-        limit_m = tuning.OPEN_SHARE * scene.size_m[aperture]
-        # A thin box is as good as a given value, but an open bound is no knowledge at all.
-        bounded = np.isfinite(scene.high[aperture] - scene.low[aperture])[POSITION]
-        vague = variances[POSITION] > np.maximum(
-            _UNINFORMED * prior[POSITION], bounded * (limit_m / 16) ** 2
-        )
-        is_open = np.empty(len(variances), dtype=bool)
-        is_open[ROTATION] = variances[ROTATION].sum() > tuning.OPEN_ROTATION_RAD**2
-        quarter_m = np.sqrt(12 * prior[CLOCK]) / 4
-        is_open[CLOCK] = (
-            variances[CLOCK] > max(min(quarter_m, 2 * limit_m), _LEAST_CLOCK_LIMIT_M) ** 2
-        )
+        variances, prior = covariance.diagonal().tolist(), scene.prior_variance[aperture].tolist()
+        limit_m = tuning.OPEN_SHARE * scene.size_m.item(aperture)
+        quarter_m = math.sqrt(12 * prior[CLOCK]) / 4
+        timeless = variances[CLOCK] > max(min(quarter_m, 2 * limit_m), _LEAST_CLOCK_LIMIT_M) ** 2
         spread = covariance[POSITION, POSITION]
-        if is_open[CLOCK]:  # a range that rests on the clock's prior was not measured
+        if timeless:  # a range that rests on the clock's prior was not measured
             left = max(prior[CLOCK] - variances[CLOCK], 1e-3 * prior[CLOCK])
             spread = (
                 spread + np.outer(covariance[POSITION, CLOCK], covariance[CLOCK, POSITION]) / left
             )
-        is_open[POSITION] = vague | (spread.diagonal() > limit_m**2)
-        if is_open[POSITION].any():
+        placeless = []
+        for axis in range(3):
+            # A thin box is as good as a given value, but an open bound is no knowledge at all.
+            bounded = math.isfinite(
+                scene.high.item(aperture, axis) - scene.low.item(aperture, axis)
+            )
+            vague = variances[axis] > max(_UNINFORMED * prior[axis], bounded * (limit_m / 16) ** 2)
+            placeless.append(vague or spread.item(axis, axis) > limit_m**2)
+        turning = sum(variances[ROTATION]) > tuning.OPEN_ROTATION_RAD**2
+        is_open = np.array([*placeless, turning, turning, turning, timeless])
+        if any(placeless):
             is_open[POSITION] |= along_open_axes(spread)
         return cls(scene, aperture, covariance, is_open & ~scene.surveyed[aperture])
 
@@ -87,9 +89,11 @@ class Marginal:
     def alternative(self, state: States, log_likelihood_gap: float) -> Alternative:
         """The quantities of a state that are not open."""
         scene, aperture = self.scene, self.aperture
-        position_m = np.where(self.open[POSITION], np.nan, state.position_m)
-        placed = self.fixed[POSITION].any() or not self.open[POSITION].any()
-        oriented = not self.open[ROTATION].any() and scene.orientable[aperture]
+        is_open, position_m = self.open.tolist(), state.position_m.copy()
+        placed = not any(is_open[POSITION])
+        if not placed:
+            position_m[self.open[POSITION]], placed = np.nan, bool(self.fixed[POSITION].any())
+        oriented = not any(is_open[ROTATION]) and scene.orientable[aperture]
         return Alternative(
             position_m if placed else None,
             state.orientation_deg if oriented else None,
@@ -106,11 +110,11 @@ class Marginal:
     ) -> ApertureEstimate:
         """The report, in the user's units."""
         fixed, shown = self.fixed, self.alternative(state, 0.0)
-        covariance = self.covariance * np.outer(fixed, fixed)
-        covariance += np.diag(self.scene.prior_variance[self.aperture] * self.open)
-        covariance = (covariance + covariance.T) / 2 * np.outer(TO_SECONDS, TO_SECONDS)
+        covariance = self.covariance * (fixed[:, None] & fixed)
+        covariance.flat[:: len(fixed) + 1] += self.scene.prior_variance[self.aperture] * self.open
+        covariance = (covariance + covariance.T) * _HALF_TO_SECONDS
         if fixed[CLOCK] and shown.clock_offset_s:  # a float holds a day only to 15 ps
-            covariance[CLOCK, CLOCK] += np.spacing(shown.clock_offset_s) ** 2 / 12
+            covariance[CLOCK, CLOCK] += math.ulp(shown.clock_offset_s) ** 2 / 12
         return ApertureEstimate(
             status,
             shown.position_m,

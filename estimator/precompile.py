@@ -14,6 +14,7 @@ from hwsync.estimator.graph import (
     geometry,
     importance,
     messages,
+    modes,
     priors,
     proposals,
     scales,
@@ -37,7 +38,7 @@ def precompile() -> None:
     )
     inbox = messages.Inbox(ints(3), np.zeros(1, np.int64), states, squares, reals())
     node = messages.Node(seven > 0, np.zeros(13), seven, seven, 1.0, np.zeros((3, 4)), 1.0)
-    known = priors.Priors(reals(3, 4), reals(), states, reals(7) > 0, reals(7))
+    known = priors.Priors(reals(3, 4), reals(), states, reals(7) > 0, reals(7), reals(7) > 0)
 
     unknowns = dense.Unknowns(ints(7), reals(9, 0), ints(0), ints(2), reals(8, 9), reals(7), 0, 0)
     one, unit, true = np.zeros((1, 13)), np.eye(7)[None], np.ones(1, bool)
@@ -62,7 +63,12 @@ def precompile() -> None:
     )
     dense.stepped(ints(7), *equations, reals(0, 13), reals(0))
     dense.inverted(ints(7), 0, equations[0])
-    priors.log_within_all(known, reals(0, 13), reals(0, 7, 7))
+    priors.log_priors(known, known.pulled, reals(0, 13), reals(0, 7, 7))
+    modes.distinct(ints(), reals(), reals(0, 13), reals(0, 7, 7), ints())
+    masks = known.pulled, known.pulled
+    scales.linear_model(
+        ints(), ints(2), reals(8, 9), reals(9, 15), reals(9), states, states, *masks, reals(7)
+    )
     scales.sample_scales(np.zeros(1), [np.ones((1, 1))], np.ones(1), np.full(1, 0.5), np.ones(1))
 
 

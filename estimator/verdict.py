@@ -36,11 +36,12 @@ class Verdict:
         self._rivals, solution = Rivals(evidence), posterior.solution
         self.signal, self.silent = evidence.signal, evidence.silent
         self.normal, self.covariances = solution.normals[0], evidence.covariances
-        unknown = np.flatnonzero(self.scene.unknown & ~self.silent).tolist()
+        unknown = (self.scene.unknown & ~self.silent).nonzero()[0].tolist()
         self._faults = {n: why for n in unknown if (why := fault(evidence, n))}
 
-        if (unsound := self.silent | [n in self._faults for n in range(len(self.silent))]).any():
+        if self._faults or any(self.silent.tolist()):
             # No aperture may lean on one that is silent or fits badly.
+            unsound = self.silent | [n in self._faults for n in range(len(self.silent))]
             weights = solution.weights * ~unsound[posterior.factors.ends].any(axis=1)
             (self.normal,) = solution.problem.information(
                 solution.states, solution.values, solution.at, weights
@@ -55,7 +56,7 @@ class Verdict:
 
     def apertures(self, beliefs: bool = False) -> dict[str, ApertureEstimate]:
         """The estimate of every aperture that has an unknown."""
-        unknown = np.flatnonzero(self.scene.unknown).tolist()
+        unknown = self.scene.unknown.nonzero()[0].tolist()
         return {self.scene.names[n]: self._estimate(n, beliefs) for n in unknown}
 
     def notes(self) -> tuple[str, ...]:
@@ -66,8 +67,8 @@ class Verdict:
         scene, state, particles = self.scene, self.posterior.states[aperture], self._particles
         # What is open follows from the mode's own width; its tails only widen what is reported.
         covariance = self.covariances[aperture] + self.posterior.tail_covariances[aperture]
-        marginal = Marginal.of(scene, aperture, self.covariances[aperture])
-        marginal = replace(marginal, covariance=covariance)
+        is_open = Marginal.of(scene, aperture, self.covariances[aperture]).open
+        marginal = Marginal(scene, aperture, covariance, is_open)
         drawn = None
         alternatives: tuple[Alternative, ...] = ()
         status: Status
@@ -79,24 +80,24 @@ class Verdict:
             status, reason = "poor_fit", self._faults[aperture]
             reason += f" {STALE}" * self.posterior.model.known
         else:
-            if not marginal.open[POSITION].any() and self._is_in_level_plane(aperture):
+            placed = not any(is_open.tolist()[POSITION])
+            if placed and self._is_in_level_plane(aperture):
                 marginal = replace(marginal, open=marginal.open | (np.arange(DIMENSIONS) == 2))
-            elif marginal.open[POSITION].any():
+            elif not placed:
                 # Along a ring, the Hessian calls a coordinate fixed that is fixed only locally.
                 drawn = particles.of_messages(aperture, with_belief)
                 marginal, state = self._by_particles(marginal, state, *drawn)
             marginal, alternatives, doubt = self._rivals.joined(marginal, state, drawn is None)
-            if (
-                not (marginal.open.any() or alternatives)
-                and self._evidence.log_odds[aperture] < tuning.SURE_OF_SIGNAL
-            ):
+            weak = self._evidence.log_odds[aperture] < tuning.SURE_OF_SIGNAL
+            undetermined = any(marginal.open.tolist())
+            if weak and not (undetermined or alternatives):
                 doubt = (
                     "Its links are so weak that noise or multipath might have given this solution."
                     " Raise the SNR, or add a link."
                 )
-            if self._evidence.log_odds[aperture] < tuning.SURE_OF_SIGNAL or marginal.open.any():
+            if weak or undetermined:
                 doubt = too_few_entries(self._evidence, aperture) or doubt
-            status = "undetermined" if marginal.open.any() else "ambiguous" if doubt else "ok"
+            status = "undetermined" if undetermined else "ambiguous" if doubt else "ok"
             reason = f"{marginal.reason} {doubt}".strip()
         estimate = marginal.estimate(state, status, reason, alternatives)
         if not with_belief:

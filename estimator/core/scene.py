@@ -3,11 +3,11 @@
 import math
 import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
 from hwsync.model.antenna import AntennaDesign
 from hwsync.model.errors import InputError
@@ -17,7 +17,7 @@ from hwsync.model.snapshot import Snapshot
 
 BOUNDED = [0, 1, 2, CLOCK]  # the numbers of a step that a prior can bound
 _UNIFORM_ROTATION_VARIANCE = (np.pi**2 / 3 + 2) / 3  # per axis of the rotation vector
-_LATEST: list[tuple[tuple[object, ...], "Scene"]] = []  # a setup's parts, with their scene
+_LATEST: list[tuple[tuple, tuple, "Scene"]] = []  # a setup's parts, with their scene
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +97,13 @@ class Scene:
 
     @classmethod
     def shared(cls, setup: Setup) -> "Scene":
-        """As `of`, but the snapshots of one setup share a scene, and all that it caches."""
-        parts = setup, *setup.apertures, *setup.apertures.values(), *setup.antennas.values()
-        for known, scene in _LATEST[:]:
-            if len(known) == len(parts) and all(map(operator.is_, known, parts)):
+        """As `of`, but snapshots with equal setups share a scene, and all that it caches."""
+        values = setup.carrier_hz, setup.prior, *setup.apertures.items(), *setup.antennas
+        antennas = tuple(setup.antennas.values())  # may hold arrays, so they must be the same
+        for known, known_antennas, scene in _LATEST[:]:
+            if known == values and all(map(operator.is_, known_antennas, antennas)):
                 return scene
-        _LATEST[:] = [(parts, scene := cls.of(setup))]
+        _LATEST[:] = [(values, antennas, scene := cls.of(setup))]
         return scene
 
     @cached_property

@@ -36,7 +36,8 @@ class ChannelChecks:
         self._ends = self._posterior.factors.ends[: len(links)]
         self._signatures: dict[tuple[int, int], Signature | None] = {}
         self._phases_rad = hardware.elements.phase_rad(len(self._scene.names))
-        self._misfits = (self._phases_rad[self._ends] ** 2).sum(axis=1)
+        at_ends = self._phases_rad.take(self._ends)
+        self._misfits = np.vecdot(at_ends, at_ends)
         # Whether the strongest path strays from a plane wave: across the band, and at either end.
         self._strays = np.zeros((len(links), 3), dtype=bool)
         for number, each in enumerate(links):
@@ -45,14 +46,14 @@ class ChannelChecks:
             elif (
                 each.has_echoes
                 or not verdict.signal[number]
-                or each.peaks.lasting.any()
+                or np.count_nonzero(each.peaks.lasting)
                 or hardware.passbands.log_gains
             ):
                 self._misfits[number] += max(1 - max(each.fit.powers), 1e-6)
             if self._misfits[number]:
                 self._strays[number] = _departures(each.fit) > _LEAST_DEPARTURE
         self._strays[:, 0] |= bool(hardware.passbands.log_gains)
-        self._strays[:, 1:] |= self._phases_rad[self._ends] > 0
+        self._strays[:, 1:] |= at_ends > 0
 
     def mistakes(self) -> list[Mistake]:
         """A mistake in the bins, or else those of single arrays, or else of whole radios."""

@@ -32,30 +32,34 @@ def _decoded(graph: Propagation, beliefs: dict[int, Belief]) -> States:
     scene = graph.scene
     whole = scene.unknown.sum() <= tuning.WHOLE_GRAPH
     choices, scores = np.zeros((1, len(scene.names)), np.int8), np.zeros(1)
-    to_come = np.array([len(peers) for peers in graph.factors_between])
-    done, retired = np.zeros(len(scene.names), dtype=bool), []
+    to_come = [len(peers) for peers in graph.factors_between]
+    done, retired, frontier = set(), [], list[int]()
     for aperture in graph.order:
-        belief, peers = beliefs[aperture], list(graph.factors_between[aperture])
-        was_open = (done if whole else done & (to_come > 0)).nonzero()[0]
-        done[aperture], to_come[peers] = True, to_come[peers] - 1
+        belief, peers = beliefs[aperture], graph.factors_between[aperture]
+        done.add(aperture)
+        for peer in peers:
+            to_come[peer] -= 1
+        closed = [] if whole else [each for each in frontier if not to_come[each]]
+        frontier = [each for each in frontier if each not in closed]
         if not scene.unknown[aperture]:
             continue
         table = scores[:, None] + belief.log_bounds + 0.1 * belief.log_weights
         for peer in peers:
-            if done[peer]:
+            if peer in done:
                 table = table + _compatibility(graph, beliefs, peer, aperture)[choices[:, peer]]
         order = (-table).argsort(axis=None)
         ranked = table.take(order)
         order = order[: np.count_nonzero(ranked > ranked[0] - tuning.KEPT_GAP)]
         rows, kernels = np.divmod(order, table.shape[1])
-        open_now = np.array([*(was_open if whole else was_open[to_come[was_open] > 0]), aperture])
+        open_now = np.array([*frontier, aperture])
+        if whole or to_come[aperture]:
+            frontier.append(aperture)
         keys = choices[rows[:, None], open_now]
         keys[:, -1] = kernels
         kept = representatives(keys, _BEAM if whole else 1)
         # What differs only in apertures that are now closed can be judged for good.
-        closed = () if whole else was_open[to_come[was_open] == 0]
-        judged = representatives(choices[rows[:, None], closed], 0).tolist() if len(closed) else ()
-        for row in set(judged) - set(kept.tolist()):
+        judged = representatives(choices[rows[:, None], closed], 0).tolist() if closed else []
+        for row in set(judged).difference(kept.tolist()):
             differs = np.flatnonzero(choices[rows[row]] != choices[rows[0]])
             gap = ranked[0] - ranked[row]
             if gap < tuning.KEPT_GAP / 2 and not np.isin(differs, open_now).any():

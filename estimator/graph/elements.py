@@ -11,13 +11,15 @@ graph as a few nuisance variables for each aperture.
 """
 
 import math
+import operator
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.memory import Memory
@@ -201,8 +203,9 @@ def learn_elements(scene: Scene, sightings: dict[Key, _Sightings]) -> Elements:
     excess = degrees = 0.0
     for key, seen in sightings.items():
         size, rows = len(key[2].slopes), np.array(seen.rows) @ _visible(key[2])
-        excess += (np.vecdot(rows, rows) / seen.noise).sum()
-        degrees += len(rows) * (2 * size - 2 - key[2].rank + (size - 1) * rows[:, -size:].any())
+        excess += sum(map(operator.truediv, np.vecdot(rows, rows).tolist(), seen.noise))
+        timed = np.count_nonzero(rows[:, -size:]) > 0
+        degrees += len(rows) * (2 * size - 2 - key[2].rank + (size - 1) * timed)
     if excess <= degrees + 4 * math.sqrt(2 * degrees):
         return Elements()
 

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
 from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.graph.geometry import Tables, cholesky, invert_factor, log_add
+from hwsync.estimator.links.manifolds import ArrayManifold
 from hwsync.estimator.links.observations import Observation
 from hwsync.estimator.links.peaks import (
     CURVATURE,
@@ -77,7 +79,9 @@ class Factors:
 
         observed = [each.link for each in links]
         facts = np.array([_facts(link) for link in observed]).reshape(-1, 5)[link_of]
-        centres, aliases, shifts = _arrays(observed, count)
+        centres, aliases, shifts = _arrays(
+            tuple([(link.arrays, link.near_field_end) for link in observed]), count
+        )
         covariances, spans = thermal + lasting, np.array([last - counts, last]).T.copy()
         rivalled = np.array([bool(k.rivals) and not k.has_echoes for k in links], bool)
         log_masses = peak_masses(rows, spans, facts, rivalled, covariances, log_ratios, log_priors)
@@ -238,19 +242,22 @@ def whitening(
     return roots, whiten, heights
 
 
-def _arrays(links: list[Observation], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`centres`, `aliases` and `shifts` of the tables, for `count` factors."""
+@lru_cache(maxsize=2)
+def _arrays(
+    links: tuple[tuple[tuple[ArrayManifold, ArrayManifold], int | None], ...], count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tables' `centres`, `aliases` and `shifts`, by the links' arrays and near-field ends."""
     centres, aliases = np.zeros((count, 2, 3)), np.zeros((count, 2, 2), np.int64)
     shifts, places, spans = [np.zeros((1, 3))], {}, []
-    for link in links:
-        for end, array in enumerate(link.arrays):
-            if end != link.near_field_end and array not in places:
+    for arrays, near_field_end in links:
+        for end, array in enumerate(arrays):
+            if end != near_field_end and array not in places:
                 first = sum(map(len, shifts))
                 shifts.append(array.aliases @ array.axes)
                 places[array] = first, first + len(shifts[-1])
-            spans.append((0, 0) if end == link.near_field_end else places[array])
+            spans.append((0, 0) if end == near_field_end else places[array])
     if links:
-        centres[: len(links)] = [[array.centre_m for array in link.arrays] for link in links]
+        centres[: len(links)] = [[array.centre_m for array in arrays] for arrays, _ in links]
         aliases[: len(links)].reshape(-1, 2)[:] = spans
     return centres, aliases, np.concatenate(shifts)
 

@@ -1,12 +1,13 @@
 """The joint posterior's modes: solved, told apart and ranked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from hwsync.estimator.compiling import EXACT, jit
 from hwsync.estimator.core import tuning
-from hwsync.estimator.core.states import States
+from hwsync.estimator.core.states import DIMENSIONS, States, local
 from hwsync.estimator.graph.factors import select
 from hwsync.estimator.graph.solver import Problem, Solution
 
@@ -57,17 +58,20 @@ class Modes:
 
     def with_best(self, states: States) -> "Modes":
         """After the best mode has moved a little."""
-        return replace(self, best=states)
+        return Modes(states, self.rivals, self.overturned)
 
     def within(self, gap: float) -> "Modes":
         """Without the rivals that lag by more, their cross terms aside."""
         near = (r for r in self.rivals if min(r.gap, r.gap - r.cross_gap) < gap)
-        return replace(self, rivals=tuple(near))
+        return Modes(self.best, tuple(near), self.overturned)
 
     def states(self, most: int | None = None) -> States:
         """Of the first `most` modes, shape (mode, aperture)."""
-        others = (self.best.replacing(r.apertures, r.states) for r in self.rivals[:most])
-        return States.stack([self.best, *others][:most])
+        rivals = self.rivals if most is None else self.rivals[: most - 1]
+        values = self.best.values[None].repeat(1 + len(rivals), axis=0)
+        for mode, rival in enumerate(rivals, start=1):
+            values[mode, rival.apertures] = rival.states.values
+        return States(values)
 
 
 def ranked(
@@ -80,7 +84,7 @@ def ranked(
     """
     if problem.scene.unknown.sum() <= tuning.WHOLE_GRAPH or not modes.rivals:
         solution = _solved(problem, modes.states(), rough)
-        everyone = np.flatnonzero(problem.scene.unknown)
+        everyone = problem.scene.unknown.nonzero()[0]
         factors = np.arange(len(problem.tables.ends))
         best, rivals, crossings = _compared(solution, everyone, factors, gain)
         found = Modes(solution.states[best], tuple(rivals), best > 0)
@@ -135,16 +139,8 @@ def _compared(
         return 0, [], []
     states, masses = solution.states, solution.log_masses
     order = (-masses.round(1)).argsort(kind="stable")
-    order = order[masses[order] > masses.max() - tuning.KEPT_GAP]
-    own = states[order[:, None], apertures]
-    variances = solution.covariances(order).diagonal(0, 2, 3)
-    limits = np.minimum(np.sqrt(variances[:, apertures]) / 2, 0.3) + 1e-6
-    same = (np.abs(own[None].local(own[:, None])) <= limits[:, None]).all(axis=(2, 3)).tolist()
-    places: list[int] = []
-    for place, row in enumerate(same):
-        if not any(row[earlier] for earlier in places):
-            places.append(place)
-    kept = order[places].tolist()
+    values, covariances = np.ascontiguousarray(states.values), solution.covariances(slice(None))
+    kept = distinct(order, masses, values, covariances, apertures).tolist()
     if len(kept) == 1:
         return kept[0], [], []
     by_factor = gain(solution, kept, factors)
@@ -157,7 +153,7 @@ def _compared(
     rivals = [
         Rival(
             apertures,
-            own[places[n]],
+            States(values[kept[n], apertures]),
             float(totals[first] - totals[n]),
             float(gains[first] - gains[n]),
             bool(lesser[n]),
@@ -165,6 +161,32 @@ def _compared(
         for n in np.argsort(-totals, kind="stable")[1:].tolist()
     ]
     return best, rivals, _crossings(solution, kept, first, by_factor)
+
+
+@jit(**EXACT)
+def distinct(
+    order: np.ndarray,
+    log_masses: np.ndarray,
+    states: np.ndarray,
+    covariances: np.ndarray,
+    apertures: np.ndarray,
+) -> np.ndarray:
+    """The modes of `order` that are not hopeless, and differ in `apertures` from earlier ones."""
+    kept, count, step, most = order.copy(), 0, np.zeros(DIMENSIONS), -np.inf
+    for log_mass in log_masses:
+        most = max(most, log_mass)
+    for mode in order:
+        new = log_masses[mode] > most - tuning.KEPT_GAP
+        for other in kept[: count * new]:
+            same = True
+            for n in apertures:
+                local(states[mode, n], states[other, n], step)
+                for i in range(DIMENSIONS):
+                    limit = min(covariances[other, n, i, i] ** 0.5 / 2, 0.3) + 1e-6
+                    same &= abs(step[i]) <= limit
+            new &= not same
+        kept[count], count = mode, count + new
+    return kept[:count]
 
 
 def _crossings(

@@ -22,6 +22,7 @@ class Priors(NamedTuple):
         size_m: As in `Scene`.
         targets: The states that some numbers of a step are pulled to, and `pulled`, which.
         precisions: Of each number of a step, inside the bounds.
+        surveyed: Which of those have a rough survey.
     """
 
     bounds: np.ndarray
@@ -29,6 +30,7 @@ class Priors(NamedTuple):
     targets: np.ndarray
     pulled: np.ndarray
     precisions: np.ndarray
+    surveyed: np.ndarray
 
 
 @lru_cache(maxsize=4)
@@ -44,6 +46,7 @@ def priors_of(scene: Scene) -> Priors:
         States.of(middle[:, :3], scene.given.world_from_array, middle[:, 3]).values,
         pulled,
         1 / np.where(scene.free, scene.prior_variance, 1.0),
+        scene.survey_std > 0,
     )
 
 
@@ -94,11 +97,20 @@ def log_within(
 
 
 @jit(**FAST)
-def log_within_all(priors: Priors, states: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """`log_within` for states of shape (mode, aperture)."""
-    out = np.zeros((len(states), states.shape[1]))
+def log_priors(
+    priors: Priors, free: np.ndarray, states: np.ndarray, covariances: np.ndarray
+) -> np.ndarray:
+    """What the bounds and the rough surveys of the `free` numbers give each mode."""
+    out, step = np.zeros(len(states)), np.zeros(DIMENSIONS)
     for mode in range(len(states)):
         for n in range(states.shape[1]):
-            bounds, size_m = priors.bounds[n], priors.size_m[n]
-            out[mode, n] = log_within(states[mode, n], covariances[mode, n], 1.0, bounds, size_m)
+            state, unknown = states[mode, n], False
+            local(state, priors.targets[n], step)
+            for i in range(DIMENSIONS):
+                unknown |= free[n, i]
+                if free[n, i] and priors.surveyed[n, i]:
+                    out[mode] -= step[i] ** 2 * priors.precisions[n, i] / 2
+            if unknown:
+                bounds, size_m = priors.bounds[n], priors.size_m[n]
+                out[mode] += log_within(state, covariances[mode, n], 1.0, bounds, size_m)
     return out

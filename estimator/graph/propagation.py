@@ -18,11 +18,12 @@ ring. Beliefs are updated in turn, outwards from the anchors, until none changes
 import heapq
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, States
 from hwsync.estimator.graph import importance, proposals
@@ -101,17 +102,20 @@ class Propagation:
         for factor, (rx, tx) in enumerate(factors.ends.tolist()):
             self.factors_between[rx].setdefault(tx, []).append((factor, 0))
             self.factors_between[tx].setdefault(rx, []).append((factor, 1))
-        self._boxes = np.concatenate(scene.search_bounds, axis=1).reshape(-1, 2, 4)
+        self._boxes, self._surveys, self._nodes = _of_scene(scene, factors.layout.reach)
         self.order = scene.anchors.nonzero()[0].tolist()
         self.beliefs = {aperture: self._surveyed(aperture) for aperture in self.order}
         self.sweeps: list[dict[int, Belief]] = []
         self._cavities: dict[int, dict[int, Kernels]] = {}
-        self._nodes: dict[tuple[int, float], Node] = {}
         # Evidence that runs round a loop is counted again. As in tree-reweighted BP, the modes'
         # odds are tempered by the share of the edges that a spanning tree holds.
-        unknown = scene.unknown[factors.ends].all(axis=1)
-        edges = len({frozenset(pair) for pair in factors.ends[unknown].tolist()})
-        self._tempering = min(1.0, (scene.unknown.sum() - 1) / max(edges, 1)) if edges else 1.0
+        unknown = scene.unknown.tolist()
+        edges = sum(
+            unknown[own] and unknown[peer] and own < peer
+            for own, peers in enumerate(self.factors_between)
+            for peer in peers
+        )
+        self._tempering = min(1.0, (sum(unknown) - 1) / edges) if edges else 1.0
 
     @property
     def loopy(self) -> bool:
@@ -317,19 +321,29 @@ class Propagation:
                 )
                 states, log_weights = States(values), log_weights + changes
                 log_messages = log_messages - belief.log_messages[:, slot]
-            log_weights += log_messages * (self._tempering if belief.narrow.all() else 1)
+            log_weights += log_messages * (self._tempering if all(belief.narrow.tolist()) else 1)
             log_weights -= np.logaddexp.reduce(log_weights)
-            kept = log_weights > -tuning.KEPT_GAP / 2
-            cavities[key] = Kernels(states[kept], covariances[kept], log_weights[kept])
+            if min(log_weights.tolist()) <= -tuning.KEPT_GAP / 2:
+                kept = log_weights > -tuning.KEPT_GAP / 2
+                states, covariances, log_weights = (
+                    states[kept],
+                    covariances[kept],
+                    log_weights[kept],
+                )
+            cavities[key] = Kernels(states, covariances, log_weights)
         return cavities[key]
 
     def _surveyed(self, aperture: int) -> Belief:
         """An anchor's prior as one kernel. What is not surveyed is too wide to say anything."""
-        scene = self.scene
-        variances = scene.prior_variance[aperture] * (4 - 3 * scene.surveyed[aperture])
-        state = States(scene.given.values[[aperture]])
-        state.clock_m[0] = sum(self._boxes[aperture, :, 3].tolist()) / 2
-        return Belief(state, variances * _UNIT, np.zeros(1), np.ones(1, bool), np.zeros(1))
+        if aperture not in self._surveys:
+            scene = self.scene
+            variances = scene.prior_variance[aperture] * (4 - 3 * scene.surveyed[aperture])
+            state = States(scene.given.values[[aperture]])
+            state.clock_m[0] = sum(self._boxes[aperture, :, 3].tolist()) / 2
+            self._surveys[aperture] = Belief(
+                state, variances * _UNIT, np.zeros(1), np.ones(1, bool), np.zeros(1)
+            )
+        return self._surveys[aperture]
 
     def _node(self, aperture: int, detail: float) -> Node:
         scene = self.scene
@@ -348,6 +362,14 @@ class Propagation:
             priors_of(scene).bounds[aperture],
             size_m,
         )
+
+
+@lru_cache(maxsize=2)
+def _of_scene(
+    scene: Scene, reach_m: float
+) -> tuple[np.ndarray, dict[int, Belief], dict[tuple[int, float], Node]]:
+    """What snapshots share: the search boxes, and stores for the anchors' priors and the nodes."""
+    return np.concatenate(scene.search_bounds, axis=1).reshape(-1, 2, 4), {}, {}
 
 
 def _reduced(belief: Belief, rng: np.random.Generator) -> Belief:

@@ -10,20 +10,21 @@ maximum would credit one cause and deny its rivals. Metropolis sampling weighs t
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import chdtrc, chdtri
 
-from hwsync.estimator.compiling import FAST, INNER, jit
+from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
-from hwsync.estimator.core.states import DIMENSIONS
+from hwsync.estimator.core.states import DIMENSIONS, local
 from hwsync.estimator.graph import errors
-from hwsync.estimator.graph.factors import Factors, select
+from hwsync.estimator.graph.factors import Factors
 from hwsync.estimator.graph.geometry import RESIDUAL, cholesky
-from hwsync.estimator.graph.solver import Nuisance, Problem, Solution
+from hwsync.estimator.graph.solver import Nuisance, Solution
 from hwsync.estimator.links.fitting import stands_out
 from hwsync.estimator.links.near_field import is_weak
 from hwsync.model.geometry import SPEED_OF_LIGHT
@@ -61,42 +62,29 @@ class Residuals:
         without: int | None = None,
     ) -> None:
         self._scene, self._factors, self._solution = scene, factors, solution
-        weak = np.array(
-            [
-                is_weak(k) or not stands_out(k)
-                for k in map(factors.links.__getitem__, factors.link_of)
-            ],
-            dtype=bool,
-        )
-        weak |= np.arange(len(weak)) == without
-        self.chosen = _learning_factors(scene, factors, solution.used[0] & ~weak)
-        self.peaks = solution.at.peaks[0, self.chosen]
+        sound = [stands_out(each) and not is_weak(each) for each in factors.links]
+        usable = [sound[link] and n != without for n, link in enumerate(factors.link_of.tolist())]
+        self.chosen = _learning_factors(scene, factors, solution.used[0] & np.array(usable, bool))
+        self.peaks = solution.at.peaks[0].take(self.chosen)
         self._known = known.select(self.chosen)
-        self._rows = factors.rows[self.chosen]
-        self._live = self._rows.any(axis=2)
-        self._jacobians = solution.at.jacobians[0, self.chosen]
-        bias = solution.problem.nuisance.bias(solution.values)[0, self.chosen]
-        self._whiteners = factors.whiteners[self.peaks]
-
-        touched = np.bincount(factors.ends[self.chosen].ravel(), minlength=len(scene.names)) > 0
-        problem = Problem(
-            scene, select(factors.layout, self.chosen), None, scene.free & touched[:, None]
+        self._rows = factors.rows.take(self.chosen, 0)
+        self._whiteners = factors.whiteners.take(self.peaks, 0)
+        self._live, self._surveyed, self._by_pose, self.by_row = linear_model(
+            self.chosen,
+            factors.ends,
+            self._rows,
+            solution.at.jacobians[0],
+            np.ascontiguousarray(solution.problem.nuisance.bias(solution.values)[0]),
+            np.ascontiguousarray(solution.states.values[0]),
+            scene.given.values,
+            scene.free,
+            scene.surveyed,
+            scene.prior_variance,
         )
-        scatter = problem.factor_columns[:, :, None] == np.arange(problem.poses)
-        self._by_pose = (
-            self._jacobians[..., :RESIDUAL] @ scatter * np.sqrt(scene.prior_variance[problem.free])
-        )
-        self._surveyed = scene.surveyed[problem.free]
-        # A rough survey is a prior too, so its residual counts from the given value.
-        away = solution.states[0].local(scene.given)[problem.free] * self._surveyed
-        residuals = (
-            self._jacobians[..., RESIDUAL] + bias - self._jacobians[..., :RESIDUAL] @ scatter @ away
-        )
-        self.by_row = (self._rows @ residuals[..., None])[..., 0]
 
     def spare_by_row(self) -> np.ndarray:
         """`by_row` once the poses are fitted to it with every scale at zero."""
-        by_pose = (self._rows @ self._by_pose)[..., ~self._surveyed]
+        by_pose = self._by_pose[..., ~self._surveyed]
         whitened = (self._whiteners @ by_pose)[self._live]
         normal = whitened.T @ whitened + np.eye(whitened.shape[1])
         gradient = whitened.T @ (self._whiteners @ self.by_row[..., None])[self._live][:, 0]
@@ -105,7 +93,9 @@ class Residuals:
     def averaged(self, by_row: np.ndarray, counts: np.ndarray) -> "Residuals":
         """With each factor's mean residual over `counts` snapshots, in which thermal noise fell."""
         other, factors = object.__new__(Residuals), self._factors
-        other.__dict__ |= {k: v for k, v in self.__dict__.items() if k not in ("_projection",)}
+        other.__dict__ |= {
+            k: v for k, v in vars(self).items() if k not in ("_projection", "_residual")
+        }
         gone = factors.thermal[self.peaks] * self._live[:, None] * (1 - 1 / counts)[:, None, None]
         other.by_row = by_row
         other._whiteners = np.linalg.inv(np.linalg.cholesky(factors.covariances[self.peaks] - gone))
@@ -118,7 +108,7 @@ class Residuals:
 
     def outlier(self) -> int | None:
         """A link among echoes that alone spoils the residual: its path is a reflection (NLOS)."""
-        residual = self._project_rows(self.by_row[..., None])[:, 0]
+        residual = self._residual
         if residual @ residual < self.redundancy + 2 * tuning.KEPT_GAP:
             return None
         owners, tails = np.nonzero(self._live)[0], {}
@@ -135,7 +125,7 @@ class Residuals:
 
     def scales(self, antennas: bool) -> dict[str, float]:
         """The scales that are not zero. `antennas` says that the antennas are known to be real."""
-        residual = self._project_rows(self.by_row[..., None])[:, 0]
+        residual = self._residual
         if not antennas and (
             not len(residual) or chdtrc(len(residual), residual @ residual) > tuning.PLAINLY_CLEAN
         ):
@@ -172,9 +162,10 @@ class Residuals:
         """Given other causes' shapes; and the chi-squared that the best of them leaves."""
         spread = np.eye(self.redundancy) + sum(shape @ shape.T for shape in others)
         whiten = np.linalg.inv(np.linalg.cholesky(spread))
-        residual = whiten @ self._project_rows(self.by_row[..., None])[:, 0]
+        residual = whiten @ self._residual
         ends, doubts = self._factors.ends[self.chosen], []
-        by_end = self._jacobians[..., :RESIDUAL].reshape(len(ends), -1, 2, DIMENSIONS)
+        jacobians = self._solution.at.jacobians[0, self.chosen]
+        by_end = jacobians[..., :RESIDUAL].reshape(len(ends), -1, 2, DIMENSIONS)
         widths = np.repeat([scales.get(name, 0.0) for name in errors.SURVEYS], [3, 3, 1]) * 3
         for anchor in np.intersect1d(ends, np.flatnonzero(self._scene.anchors)).tolist():
             own = (by_end * (ends == anchor)[:, None, :, None]).sum(axis=2)
@@ -207,17 +198,68 @@ class Residuals:
         return self._projection @ (self._whiteners @ by_row)[self._live]
 
     @cached_property
+    def _residual(self) -> np.ndarray:
+        return self._project_rows(self.by_row[..., None])[:, 0]
+
+    @cached_property
     def _projection(self) -> np.ndarray:
         """Takes whitened rows to independent standard normals, if every scale is zero."""
-        whiten = self._whiteners @ self._rows
-        by_pose = (whiten @ self._by_pose)[self._live]
+        by_pose = (self._whiteners @ self._by_pose)[self._live]
+        if not (self._known.count or any(self._surveyed.tolist())):
+            return _complement(by_pose)
         spare = _complement(by_pose[:, ~self._surveyed])
-        spread = by_pose[:, self._surveyed], (whiten @ self._known.matrix)[self._live]
-        gaussian = spare @ np.concatenate(spread, axis=1)
+        known = (self._whiteners @ self._rows @ self._known.matrix)[self._live]
+        gaussian = spare @ np.concatenate([by_pose[:, self._surveyed], known], axis=1)
         if not gaussian.size:
             return spare
         root = lapack.dgeqrf(np.concatenate([np.eye(len(spare)), gaussian.T]))[0]
         return lapack.dtrtrs(root[: len(spare)], spare, trans=1)[0]
+
+
+@jit(**EXACT)
+def linear_model(
+    chosen: np.ndarray,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    jacobians: np.ndarray,
+    bias: np.ndarray,
+    states: np.ndarray,
+    given: np.ndarray,
+    free: np.ndarray,
+    surveyed: np.ndarray,
+    prior_variance: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The `rows` of the `chosen` factors, as linear in the free numbers of the poses they touch.
+
+    Returns which rows are in use; which of those numbers are surveyed; the rows per standard
+    deviation of each one's prior, shape (chosen, row, number); and the rows' residuals.
+    """
+    columns, away, count = np.zeros(free.shape, np.int64), np.zeros(free.shape), 0
+    for factor in chosen:
+        columns[ends[factor, 0], 0] = columns[ends[factor, 1], 0] = 1
+    rough = np.zeros(free.size, np.bool_)
+    for n in range(len(free)):
+        touched = columns[n, 0] > 0
+        local(states[n], given[n], away[n])
+        for i in range(DIMENSIONS):
+            columns[n, i] = count if touched and free[n, i] else -1
+            rough[count], count = surveyed[n, i], count + (columns[n, i] >= 0)
+    shape = len(chosen), rows.shape[1]
+    live, by_pose, by_row = np.zeros(shape, np.bool_), np.zeros((*shape, count)), np.zeros(shape)
+    for place, factor in enumerate(chosen):
+        for row in range(rows.shape[1]):
+            for feature in range(rows.shape[2]):
+                weight, slopes = rows[place, row, feature], jacobians[factor, feature]
+                live[place, row] |= weight != 0
+                by_row[place, row] += weight * (slopes[RESIDUAL] + bias[factor, feature])
+                for slot in range(RESIDUAL * (weight != 0)):
+                    n, i = ends[factor, slot // DIMENSIONS], slot % DIMENSIONS
+                    if columns[n, i] >= 0:
+                        slope = weight * slopes[slot]
+                        by_pose[place, row, columns[n, i]] += slope * prior_variance[n, i] ** 0.5
+                        # A rough survey is a prior too, so it counts from the given value.
+                        by_row[place, row] -= slope * away[n, i] * surveyed[n, i]
+    return live, rough[:count], by_pose, by_row
 
 
 def _complement(by_pose: np.ndarray) -> np.ndarray:
@@ -363,8 +405,8 @@ def _metropolis(
 
 def _learning_factors(scene: Scene, factors: Factors, used: np.ndarray) -> np.ndarray:
     """The used factors; in a large graph, those of a well-knit part about an anchor."""
-    if used.sum() <= tuning.MOST_LEARNING_FACTORS:
-        return np.flatnonzero(used)
+    if len(numbers := used.nonzero()[0]) <= tuning.MOST_LEARNING_FACTORS:
+        return numbers
     ends, count = factors.ends, len(scene.names)
     inside, joined = np.zeros(count, dtype=bool), used & False
     inside[np.argmax(np.bincount(ends[used].ravel(), minlength=count) * scene.anchors)] = True

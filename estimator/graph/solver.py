@@ -5,7 +5,7 @@ method.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,13 @@ from scipy import sparse
 from scipy.special import expit
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION, States
 from hwsync.estimator.graph import dense
 from hwsync.estimator.graph.dissection import Dissection, dissection_of
 from hwsync.estimator.graph.geometry import RESIDUAL, Tables, linearise
-from hwsync.estimator.graph.priors import log_within_all, priors_of, pulls
+from hwsync.estimator.graph.priors import log_priors, priors_of, pulls
 from hwsync.estimator.graph.sparse import Cholesky, DenseCholesky, SparseCholesky
 from hwsync.estimator.links.peaks import FEATURES
 
@@ -337,18 +338,16 @@ class Solution:
         blocks = [normal.blocks(problem.columns) for normal in self.normals]
         return np.array(blocks), np.array([normal.log_determinant for normal in self.normals])
 
-    def covariances(self, mode: int | np.ndarray = 0) -> np.ndarray:
-        """Of each aperture, shape (aperture, 7, 7), after the axis of any array of modes."""
+    def covariances(self, mode: int | slice = 0) -> np.ndarray:
+        """Of each aperture, shape (aperture, 7, 7), after the axis of any slice of modes."""
         return self._inverted[0][mode]
 
     @cached_property
     def log_masses(self) -> np.ndarray:
         """Each mode's log probability, up to a constant."""
-        problem, scene = self.problem, self.problem.scene
-        offsets, precisions = problem.prior(self.states)
-        covariances, log_determinants = self._inverted
+        problem, (covariances, log_determinants) = self.problem, self._inverted
         states = np.ascontiguousarray(self.states.values)
-        bounds = log_within_all(priors_of(scene), states, covariances)
+        priors = log_priors(priors_of(problem.scene), problem.free, states, covariances)
         spared = 0.0
         if problem.tables.front.any():
             ramps = (-self.at.features[..., 2:6:3] / tuning.BEHIND_RAMP).clip(0, 1)
@@ -358,8 +357,6 @@ class Solution:
         return (
             np.logaddexp(self.at.log_values, problem.tables.log_floor).sum(axis=1)
             + spared
-            + bounds @ problem.free.any(axis=1)
-            - (offsets**2 * precisions * (problem.free & scene.surveyed)).sum(axis=(1, 2)) / 2
-            - np.vecdot(self.values, self.values) / 2
-            - log_determinants / 2
+            + priors
+            - (np.vecdot(self.values, self.values) + log_determinants) / 2
         )

@@ -4,7 +4,6 @@ A large matrix is factored front by front with LAPACK, in the order of a `Dissec
 multifrontal method). Its inverse follows, within those fronts alone, by Takahashi's recursion.
 """
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from hwsync.estimator.compiling import FAST, jit
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.graph.dissection import Dissection
 
 

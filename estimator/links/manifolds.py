@@ -2,13 +2,14 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 from scipy.spatial import KDTree
 
 from hwsync.estimator.compiling import EXACT, jit
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.lanes import LANES, add_product, flat_table, load, store, zeros_like
 from hwsync.model.geometry import SPEED_OF_LIGHT
 

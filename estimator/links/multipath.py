@@ -1,11 +1,10 @@
 """Least-squares fits of specular paths to one channel, by the model of `path_model`."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.lanes import DOUBLE_LANES
 from hwsync.estimator.links import path_solver
 from hwsync.estimator.links.deviations import Deviations, deviations_of

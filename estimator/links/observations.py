@@ -7,12 +7,13 @@ gain and by twice the difference of the clocks, so they are fitted as one, at tw
 import cmath
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.links.manifolds import ArrayManifold, Band, band_of, manifold_of
 from hwsync.model.geometry import SPEED_OF_LIGHT

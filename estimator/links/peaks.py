@@ -15,7 +15,7 @@ dense multipath, and takes the place of the noise in that path's covariance.
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from scipy.special import chdtri, fdtri
 
 from hwsync.estimator.compiling import FAST, jit
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.links.manifolds import ArrayManifold, Band
 from hwsync.estimator.links.multipath import PathFit
 from hwsync.estimator.links.observations import Observation

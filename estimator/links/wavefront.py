@@ -9,11 +9,11 @@ product from the start, so their likelihood chooses between the two models.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from hwsync.estimator.compiling import EXACT, FAST, jit
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.states import States
 from hwsync.estimator.lanes import (
     DOUBLE_LANES,

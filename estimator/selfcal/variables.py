@@ -1,10 +1,10 @@
 """The variables that all snapshots share, and what each adds to a link's features and phase."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import DIMENSIONS, POSITION
 from hwsync.estimator.graph.errors import CAUSES, SURVEYS, Cause, smooth_basis

@@ -1,10 +1,9 @@
 """What a solved graph's links say of each aperture, before anything is judged."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.states import CLOCK, DIMENSIONS, POSITION, ROTATION
 from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.scales import SurveyDoubt
@@ -50,7 +49,7 @@ class Evidence:
         """The peers with a direct path, and those whose links have signal but none."""
         used, heard = set(), set()
         for number in self.links_of[aperture]:
-            peer = int(self._ends[number].sum()) - aperture
+            peer = sum(self.posterior.factors.links[number].link.ends) - aperture
             if self.posterior.used[number]:
                 used.add(peer)
             elif self.signal[number]:
@@ -104,9 +103,10 @@ class Evidence:
     def _log_odds_of_signal(self) -> np.ndarray:
         scene, factors, solution = self.scene, self.posterior.factors, self.posterior.solution
         count, ends, apertures = len(factors.links), self._ends, len(scene.names)
-        log_odds = np.where(np.bincount(ends.ravel(), minlength=apertures), np.inf, -np.inf)
-        heard = np.bincount(ends[self.signal].ravel(), minlength=apertures) > 0
-        if not (faint := scene.unknown & ~heard & (log_odds > 0)).any():
+        signal = self.signal.tolist()
+        log_odds = np.array([np.inf if numbers else -np.inf for numbers in self.links_of])
+        unheard = [bool(own) and not any(signal[n] for n in own) for own in self.links_of]
+        if not (any(unheard) and (faint := scene.unknown & unheard).any()):
             return log_odds
         # Each link has its direct path or not, and the mode is a small part of the prior.
         squares = (solution.at.whitened[0, :count, :, RESIDUAL] ** 2).sum(axis=1)

@@ -5,7 +5,8 @@ from statistics import fmean
 import numpy as np
 
 from hwsync.estimator.core import tuning
-from hwsync.estimator.core.states import CLOCK, POSITION
+from hwsync.estimator.core.scene import BOUNDED
+from hwsync.estimator.core.states import POSITION
 from hwsync.estimator.links.peaks import FEW_DEGREES, FittedLink
 from hwsync.estimator.status.evidence import Evidence
 
@@ -25,11 +26,11 @@ def _unexplained(fitted: FittedLink) -> bool:
 def fault(evidence: Evidence, aperture: int) -> str | None:
     """Why the model does not explain an aperture's links, if it does not."""
     scene, posterior = evidence.scene, evidence.posterior
-    spread_m = np.sqrt(evidence.covariances[aperture].diagonal()[[0, 1, 2, CLOCK]])
-    outside = scene.outside_m(posterior.states[aperture], aperture) > 5 * spread_m + 0.01
-    if outside.any():
+    outside_m = scene.outside_m(posterior.states[aperture], aperture)
+    spread_m = np.sqrt(evidence.covariances[aperture].diagonal().take(BOUNDED))
+    if any(outside := (outside_m > 5 * spread_m + 0.01).tolist()):
         return (
-            f"Its links put its {'position' if outside[:3].any() else 'clock offset'} outside"
+            f"Its links put its {'position' if any(outside[:3]) else 'clock offset'} outside"
             " the prior. Widen the prior's bounds, or check the anchors' poses."
         )
     phase_rad = evidence.phases_rad[aperture]
@@ -48,7 +49,7 @@ def fault(evidence: Evidence, aperture: int) -> str | None:
     used, blocked = evidence.peers(aperture)
     if blocked and (len(used) < max(2, len(blocked)) or posterior.residuals.redundancy < 2):
         return f"Its links to {evidence.named(blocked)} disagree with the rest. {CHECK}"
-    for anchor in blocked if scene.anchors.sum() < 3 else ():
+    for anchor in blocked if blocked and scene.anchors.sum() < 3 else ():
         agreeing, others = evidence.peers(anchor)
         if scene.anchors[anchor] and not agreeing and len(others) > 1:
             return f"No link to {scene.names[anchor]} agrees with the other anchor's. {CHECK}"

@@ -1,11 +1,11 @@
 """The posterior's other modes: which of them count, and what they do to an aperture's estimate."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from hwsync.estimator.core import tuning
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.core.states import DIMENSIONS, POSITION, ROTATION, States
 from hwsync.estimator.graph.errors import grazing_reflection
 from hwsync.estimator.graph.propagation import Kernels

@@ -7,12 +7,13 @@ quantity is in metres or radians, and has one to three axes.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import expm
 
 from hwsync.estimator.compiling import EXACT, FAST, INNER, jit
+from hwsync.estimator.core.lazy import cached_property
 from hwsync.estimator.graph.geometry import invert
 
 _LEVELS = np.geomspace(2.5e-8, 0.1, 12)  # each model's RMS acceleration, per step squared
