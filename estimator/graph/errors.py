@@ -6,6 +6,7 @@ A cause has a shape, which says how it enters the features of each factor, and a
 
 import itertools
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,10 +51,16 @@ CAUSES = {
     "survey orientation": Cause(0.005, 0.1, shared=True),
     "survey clock": Cause(0.01, 0.1, shared=True),
 }
-SURVEYS: dict[str, slice | int] = {
+SURVEYS = {
     "survey position": POSITION,
     "survey orientation": ROTATION,
-    "survey clock": CLOCK,
+    "survey clock": slice(CLOCK, CLOCK + 1),
+}
+_UNIT = np.eye(FEATURES)
+_OF_ONE_LINK = {
+    "pair delay": _UNIT[:, [DELAY]],
+    "jitter": np.c_[_UNIT[DELAY] + _UNIT[LAG], -_UNIT[LAG]],
+    "link direction": _UNIT[:, 2:8],
 }
 _ORDERS = np.array([(m, n) for m in range(6) for n in range(6) if m + n <= 5])
 _ASYMMETRY = 0.25  # prior: the size of terms that break an array's two mirror symmetries
@@ -76,46 +83,56 @@ def smooth_basis(directions: np.ndarray, odd: tuple[int, int] = (0, 0)) -> np.nd
     They are Fourier terms in the cosines u_y and u_z, with a spectrum that falls as that of a
     Matern process. `odd` is the function's parity in each for a symmetric array.
     """
-    angles = np.pi / 2 * (directions[..., None, 1:] * np.maximum(_ORDERS, 0) - _ORDERS % 2)
+    orders = np.arange(_ORDERS.max() + 1)
+    cosines = np.cos(np.pi / 2 * (directions[..., 1:, None] * orders - orders % 2))
+    return cosines[..., 0, _ORDERS[:, 0]] * cosines[..., 1, _ORDERS[:, 1]] * _spectrum(odd)
+
+
+@lru_cache
+def _spectrum(odd: tuple[int, int]) -> np.ndarray:
     weights = np.where((odd == _ORDERS % 2).all(axis=1), 1.0, _ASYMMETRY)
-    return np.cos(angles).prod(axis=-1) * weights / (1 + (_ORDERS**2).sum(axis=1) / 8)
+    return weights / (1 + (_ORDERS**2).sum(axis=1) / 8)
+
+
+@lru_cache(maxsize=2)
+def _antenna_numbers(scene: Scene) -> tuple[np.ndarray, int]:
+    """Each aperture's place among the distinct `antenna_groups`, and their count."""
+    names, numbers = np.unique(antenna_groups(scene), return_inverse=True)
+    return numbers, len(names)
 
 
 def shape_of(
     cause: str, scene: Scene, factors: Factors, features: np.ndarray, jacobians: np.ndarray
 ) -> Nuisance:
     """How a cause enters the factors at a scale of one, given their linearisation in one mode."""
-    count, ends, unit = len(factors), factors.ends, np.eye(FEATURES)
-    directions = np.stack([features[:, part] for part in DIRECTIONS], axis=1)
-    if not CAUSES[cause].shared:
-        block = {
-            "pair delay": unit[:, [DELAY]],
-            "jitter": np.c_[unit[DELAY] + unit[LAG], -unit[LAG]],
-            "link direction": unit[:, 2:8],
-        }[cause]
+    count, ends = len(factors), factors.ends
+    if (block := _OF_ONE_LINK.get(cause)) is not None:
         columns = np.arange(count * block.shape[1]).reshape(count, -1)
-        return Nuisance(np.broadcast_to(block, (count, *block.shape)), columns, columns.size)
+        return Nuisance(block[None].repeat(count, axis=0), columns, columns.size)
 
     owners, owner_count = ends, len(scene.names)
+    directions = features[:, DIRECTIONS[0].start : DIRECTIONS[1].stop].reshape(count, 2, 3)
     if cause.startswith("antenna"):
-        names, groups = np.unique(antenna_groups(scene), return_inverse=True)
-        owners, owner_count = groups[ends], len(names)
+        groups, owner_count = _antenna_numbers(scene)
+        owners = groups.take(ends)
     if cause in SURVEYS:
         by_end = jacobians[..., :RESIDUAL].reshape(count, FEATURES, 2, DIMENSIONS)
-        blocks = (by_end * scene.surveyed[ends][:, None])[..., np.r_[SURVEYS[cause]]]
+        blocks = (by_end * scene.surveyed[ends][:, None])[..., SURVEYS[cause]]
         # A height that the prior pins is a choice of plane, not a survey.
-        owners = np.where(scene.anchors[ends] | (cause == "survey clock"), ends, -1)
+        owners = ends if cause == "survey clock" else np.where(scene.anchors[ends], ends, -1)
     elif cause == "aperture direction":
-        blocks = np.broadcast_to(unit[:, 2:8].reshape(FEATURES, 2, 3), (count, FEATURES, 2, 3))
+        blocks = _OF_ONE_LINK["link direction"].reshape(1, FEATURES, 2, 3).repeat(count, axis=0)
     elif cause == "antenna bending":
         terms = len(_ORDERS)
+        across, up = smooth_basis(directions, (1, 0)), smooth_basis(directions, (0, 1))
         blocks = np.zeros((count, FEATURES, 2, 2 * terms))
         for end, part in enumerate(DIRECTIONS):
-            blocks[:, part.start + 1, end, :terms] = smooth_basis(directions[:, end], (1, 0))
-            blocks[:, part.start + 2, end, terms:] = smooth_basis(directions[:, end], (0, 1))
+            blocks[:, part.start + 1, end, :terms] = across[:, end]
+            blocks[:, part.start + 2, end, terms:] = up[:, end]
     else:
         basis = smooth_basis(directions) if cause.endswith("pattern") else np.ones((count, 2, 1))
-        blocks = unit[DELAY, :, None, None] * basis[:, None]
+        blocks = np.zeros((count, FEATURES, *basis.shape[1:]))
+        blocks[:, DELAY] = basis
     terms = blocks.shape[3]
     present = (owners >= 0)[..., None] & blocks.any(axis=1)
     columns = np.where(present, owners[..., None] * terms + np.arange(terms), -1)

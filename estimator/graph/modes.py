@@ -180,9 +180,9 @@ def distinct(
         for other in kept[: count * new]:
             same = True
             for n in apertures:
-                local(states[mode, n], states[other, n], step)
+                local(states[other, n], states[mode, n], step)
                 for i in range(DIMENSIONS):
-                    limit = min(covariances[other, n, i, i] ** 0.5 / 2, 0.3) + 1e-6
+                    limit = min(covariances[mode, n, i, i] ** 0.5 / 2, 0.3) + 1e-6
                     same &= abs(step[i]) <= limit
             new &= not same
         kept[count], count = mode, count + new

@@ -23,15 +23,18 @@ from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.core.states import DIMENSIONS, local
 from hwsync.estimator.graph import errors
 from hwsync.estimator.graph.factors import Factors
-from hwsync.estimator.graph.geometry import RESIDUAL, cholesky
+from hwsync.estimator.graph.geometry import RESIDUAL
 from hwsync.estimator.graph.solver import Nuisance, Solution
+from hwsync.estimator.lanes import DOUBLE_LANES, add_product, doubles, load, store
 from hwsync.estimator.links.fitting import stands_out
 from hwsync.estimator.links.near_field import is_weak
+from hwsync.estimator.normal_matrix import factorise, new_matrix
 from hwsync.model.geometry import SPEED_OF_LIGHT
 
 _LEVELS = np.r_[0.0, 2.0 ** np.arange(-6, 7.1, 0.5)]  # times a cause's usual scale
 _SPREAD = 1.5  # prior: of a scale's natural logarithm
 _CHANCE_WITH_ANTENNAS = 0.8  # prior
+_DRAWS = np.random.default_rng(0).random((tuning.SCALE_SAMPLES, 3))
 _MISSED_NATS = 1.0  # budget: above the likeliest sample, from which sampling starts again
 
 
@@ -290,10 +293,10 @@ def sample_scales(
     """
     slab = np.exp(-((np.log(_LEVELS[1:]) / _SPREAD) ** 2) / 2)
     slabs = slab * np.where(_LEVELS[1:] <= (most / usual)[:, None], 1.0, 1e-200)
-    priors = np.c_[1 - chances, chances[:, None] * slabs / slabs.sum(axis=1, keepdims=True)]
+    slabs *= chances[:, None] / slabs.sum(axis=1, keepdims=True)
+    priors = np.concatenate([1 - chances[:, None], slabs], axis=1)
     covariances = np.array([u**2 * g @ g.T for u, g in zip(usual, shapes, strict=True)])
-    steps = tuning.SCALE_SAMPLES if len(residual) < 40 else tuning.SCALE_SAMPLES // 3
-    draws = np.random.default_rng(0).random((steps, 3))
+    draws = _DRAWS if len(residual) < 40 else _DRAWS[: len(_DRAWS) // 3]
     chain = partial(
         _metropolis, residual, covariances, priors, priors.cumsum(axis=1), _LEVELS**2, draws
     )
@@ -317,24 +320,21 @@ def sample_scales(
 
 @jit(**INNER)
 def _log_likelihood(
-    residual: np.ndarray, covariances: np.ndarray, variances: np.ndarray, work: np.ndarray
+    terms: np.ndarray, variances: np.ndarray, size: int, stride: int, work: np.ndarray
 ) -> float:
-    size = len(residual)
-    for i in range(size):
-        for j in range(i + 1):
-            work[i, j] = 1.0 * (i == j)
-        work[size, i] = residual[i]
+    """`terms` are flat normal matrices: each cause's, then [1, residual]."""
+    for n in range(size * stride):
+        work[n] = terms[len(variances), n]
     for k in range(len(variances)):
-        if variances[k] > 0:
-            for i in range(size):
-                for j in range(i + 1):
-                    work[i, j] += variances[k] * covariances[k, i, j]
-    work[size, size] = 1.0
-    cholesky(work, size + 1)  # its last row becomes the whitened residual
-    total = 0.0
+        for n in range(0, size * stride * (variances[k] > 0), DOUBLE_LANES):
+            store(work, n, add_product(load(work, n), load(terms[k], n), variances[k]))
+    factorise(work, stride, size, size + 1)  # the last column becomes the whitened residual
+    total, volume = 0.0, 1.0
     for i in range(size):
-        total -= math.log(work[i, i]) + work[size, i] ** 2 / 2
-    return total
+        total, volume = total - work[i * stride + size] ** 2 / 2, volume * work[i * stride + i]
+        if volume > 1e100:
+            total, volume = total - math.log(volume), 1.0
+    return total - math.log(volume)
 
 
 @jit(**FAST)
@@ -359,8 +359,15 @@ def _metropolis(
         now[k] = variances[levels[k]]
         active += min(levels[k], 1)
         log_prior += math.log(priors[k, levels[k]] / priors[k, 0])
-    work = np.zeros((len(residual) + 1, len(residual) + 1))
-    current, highest = _log_likelihood(residual, covariances, now, work), -np.inf
+    size = len(residual)
+    work, stride = new_matrix(size, 1, np.float64)
+    terms = doubles((causes + 1) * size * stride).reshape((causes + 1, size * stride))
+    for i in range(size):
+        terms[causes, i * stride + i], terms[causes, i * stride + size] = 1.0, residual[i]
+        for k in range(causes):
+            for j in range(i, size):
+                terms[k, i * stride + j] = covariances[k, i, j]
+    current, highest = _log_likelihood(terms, now, size, stride, work), -np.inf
     for step in range(len(draws)):
         k, (kind, pick, accept) = step % causes, draws[step]
         # Proposals from the prior, from its half that is not zero, or a step up or down.
@@ -384,7 +391,7 @@ def _metropolis(
             now[other] = 0.0
         if level != levels[k]:
             now[k] = variances[level]
-            trial = _log_likelihood(residual, covariances, now, work)
+            trial = _log_likelihood(terms, now, size, stride, work)
             if math.log(accept / odds) < trial - current:
                 log_prior += math.log(priors[k, level] / priors[k, levels[k]])
                 active += min(level, 1) - min(levels[k], 1) - swapped
