@@ -100,6 +100,7 @@ class _Cache(caching.NullCache):
             seal, _, code = self._path(sig, target_context.codegen()).read_bytes().partition(b"\n")
             if seal == self._seal(code):
                 return self._storage.rebuild(target_context, pickle.loads(code))
+        _pin_complex_rounding()
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
@@ -128,6 +129,19 @@ class _Cache(caching.NullCache):
         for part in _frozen(self._function, self._function.__module__.partition(".")[0], set()):
             digest.update(part)
         return digest.hexdigest().encode()
+
+
+@functools.cache
+def _pin_complex_rounding() -> None:
+    """Compile numba's complex arithmetic as EXACT.
+
+    A process has one copy of it, with the options of the first function that needed it. Results
+    would thus depend on which functions had been in the cache.
+    """
+    arithmetic = numba.njit(fastmath=False, error_model="numpy")(
+        lambda a, b: (a * a, a / a, abs(a), b * b, b / b, abs(b))
+    )
+    arithmetic.compile((numba.complex64, numba.complex128))
 
 
 def _frozen(value: Any, package: str, seen: set[Any]) -> Iterator[bytes]:

@@ -2,6 +2,7 @@
 
 import importlib
 import shutil
+import subprocess
 import sys
 
 import numba
@@ -146,3 +147,17 @@ def test_a_fault_in_the_code_is_raised(package):
         start().lazy("text")
     with pytest.raises(TypeError, match="No matching definition"):
         start().kernel()("text")
+
+
+ROUNDING = """
+from hwsync.estimator.compiling import EXACT, FAST, jit
+fast, exact = (jit(**options)(lambda a, b: a * b) for options in (FAST, EXACT))
+a = complex(1 + 2**-30, 1 + 2**-30)  # a fused product leaves 2**-60 in the square's real part
+fast(a, a)
+assert exact(a, a).real == 0
+"""
+
+
+def test_exact_complex_products_are_not_fused_after_a_fast_function_was_compiled():
+    done = subprocess.run([sys.executable, "-c", ROUNDING], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
