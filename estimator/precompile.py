@@ -1,7 +1,7 @@
-"""Compiles the graph's inner loops into the cache, by calling each on an empty graph.
+"""Fills the cache with the inner loops of the graph and of the echoes, by calling each on nothing.
 
-A first estimate compiles the links' code before it needs these. Run beside it as a second process,
-this module halves the wait.
+A first estimate compiles the code for a link's strongest path before it needs these. Run beside it
+as a second process, this module shortens the wait.
 """
 
 import numpy as np
@@ -19,11 +19,31 @@ from hwsync.estimator.graph import (
     proposals,
     scales,
 )
+from hwsync.estimator.links import detection, path_solver
+from hwsync.estimator.links.echoes import Optics, runs_of
+from hwsync.estimator.links.manifolds import band_of, manifold_of
+from hwsync.estimator.links.multipath import fit_amplitudes, target_of
 
 
 def precompile() -> None:
     """In the order in which an estimate needs them."""
+    _graph()
+    _echoes()
 
+
+def _echoes() -> None:
+    band = band_of(np.array([1e9, 1.1e9]), 1e9)
+    array = manifold_of(0.15 * np.eye(3), 1e9)
+    slopes = band.slopes, array.slopes, array.slopes
+    optics = Optics(runs_of(band, (array, array), True))
+    target, places = target_of(np.ones((2, 3, 3)), None, slopes, optics), np.eye(2, 5)
+    fit = fit_amplitudes(target, places, 2).optimised(1)
+    for precision in np.float32, np.float64:
+        path_solver.covariances_in(target, fit.paths, 1.0, np.arange(1), np.zeros(0, precision))
+    detection.precompile(fit, places, array.aliases)
+
+
+def _graph() -> None:
     def ints(*shape: int) -> np.ndarray:
         return np.zeros((0, *shape), np.int64)
 

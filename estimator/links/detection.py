@@ -147,7 +147,7 @@ def unaliased(
     """The paths, each at that one of its spatial aliases whose squint fits `residual` best."""
     if not (target.optics.runs.squint and link.band.spread_rad):
         return places
-    rx, tx = link.arrays
+    (rx, tx), places = link.arrays, np.ascontiguousarray(places)
     tried, changed = _aliases(places, rx.aliases, tx.aliases)
     if not len(tried):
         return places
@@ -223,3 +223,11 @@ def _separate(slopes: Slopes, places: np.ndarray, most_overlap: float) -> np.nda
             product = shared[0, a, b] * shared[1, a, b] * shared[2, a, b]
             new[a] &= product.real**2 + product.imag**2 <= most_overlap**2
     return new
+
+
+def precompile(fit: PathFit, places: np.ndarray, aliases: np.ndarray) -> None:
+    """Call the compiled choices among peaks, some of which few snapshots need."""
+    _unfeigned(fit.slopes, fit.paths[0], places, np.ones(len(places)), 0.0)
+    _separate(fit.slopes, places, 1.0)
+    tried, changed = _aliases(places, aliases, aliases)
+    _best_aliases(places, tried, changed, tried)

@@ -158,7 +158,7 @@ def optimise(
 
 
 @jit(**EXACT)
-def _covariances(
+def covariances_in(
     target: Target, paths: np.ndarray, noise: float, which: np.ndarray, like: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """In the precision of `like`; and the least pivot, relative to its diagonal entry."""
@@ -188,10 +188,10 @@ def _covariances(
 def covariances(target: Target, paths: np.ndarray, noise: float, which: np.ndarray) -> np.ndarray:
     """Of some paths' rows per unit of noise, with all other paths unknown; (which, n, n)."""
     if len(paths) > FEW_PATHS:
-        found, least = _covariances(target, paths, noise, which, _SINGLE)
+        found, least = covariances_in(target, paths, noise, which, _SINGLE)
         if least > _LEAST_SINGLE_PIVOT:
             return found
-    return _covariances(target, paths, noise, which, _DOUBLE)[0]
+    return covariances_in(target, paths, noise, which, _DOUBLE)[0]
 
 
 @jit(**EXACT)

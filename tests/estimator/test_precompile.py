@@ -10,22 +10,26 @@ from numba.core.dispatcher import Dispatcher
 from hwsync.estimator.precompile import precompile
 from tests.support import equations as eq, estimates as es, flaws
 
-def compiled():
-    modules = [m for name, m in sys.modules.items() if name.startswith("hwsync.estimator.graph")]
+def compiled(*parts):
+    modules = [m for name, m in sys.modules.items() if name.startswith("hwsync.estimator")]
     functions = {f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)}
-    own = [f for f in functions if ".graph." in f.py_func.__module__]
+    own = [f for f in functions if any(part in f.py_func.__module__ for part in parts)]
     return {(f.py_func.__name__, str(s)) for f in own for s in f.signatures}
 
 precompile()
-before, rng = compiled(), np.random.default_rng(0)
+graph, rng = compiled(".graph."), np.random.default_rng(0)
 nodes = es.room_nodes(rng)
-es.estimate(nodes, flaws.jitter(eq.noisy_channels(nodes, rng, 10, eq.room_channel), rng))
-assert len(before) > 10
-assert compiled() == before, sorted(name for name, _ in compiled() - before)
+es.estimate(nodes, eq.noisy_channels(nodes, rng, 10, eq.spherical_channel))
+links = compiled(".links.")
+room = eq.noisy_channels(nodes, rng, 10, eq.room_channel)
+es.estimate(nodes, flaws.coupling(flaws.jitter(room, rng), rng))
+assert len(graph) > 10
+late = compiled(".graph.", ".links.") - graph - links
+assert not late, sorted(name for name, _ in late)
 """
 
 
-def test_an_estimate_compiles_no_more_of_the_graph(pytestconfig):
+def test_neither_the_graph_nor_a_first_echo_compiles_more(pytestconfig):
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT], cwd=pytestconfig.rootpath, capture_output=True, text=True
     )
