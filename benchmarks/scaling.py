@@ -74,7 +74,7 @@ def bounded(nodes, pairs, box_m):
 def measure(count, runs, seed):
     """Seconds for each link, and a row of the table with a gap for their ratio."""
     with threadpool_limits(1):
-        for size in 4, 12:  # loads the compiled code, for dense and for sparse graphs
+        for size in 4, 60:  # loads the compiled code, for dense and for sparse graphs
             rng = np.random.default_rng(size)
             small = networks.floor(size, rng)
             estimated(*small, rng)
