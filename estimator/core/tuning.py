@@ -33,7 +33,6 @@ FIRST_PATHS, FIRST_FAINTEST = 6, 0.02  # budget: before geometry and hardware ar
 MOST_PATHS, FAINTEST_ECHO = 28, 3e-5  # budget: afterwards
 DETECTION_ROUNDS, STEPS_PER_ROUND, FINAL_STEPS = 8, 3, 20  # budget
 PATHS_PER_ROUND = 12  # budget
-STEPS_PER_FISHER = 4  # budget: of many paths, before their Fisher matrix is renewed
 SETTLED_NATS = 30.0, 0.3  # budget: left to gain by many paths together, and by the first of them
 RESOLVING = 100.0  # budget: product of the five phase spreads from which one search is enough
 FEW_PATHS = 5  # budget: up to which each round converges

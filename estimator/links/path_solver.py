@@ -10,7 +10,6 @@ from hwsync.estimator.core.tuning import (
     PATH_KEPT_SNR,
     PATH_PRIOR_POWER,
     PATH_PRIOR_RAD,
-    STEPS_PER_FISHER,
 )
 from hwsync.estimator.lanes import (
     DOUBLE_LANES,
@@ -89,51 +88,37 @@ def optimise(
 ) -> Evaluated:
     """Levenberg-Marquardt steps, until one would gain under `tolerance` nats.
 
-    They also go on while the first path's move is worth `first_tolerance` nats by itself. With many
-    paths, one Fisher matrix is factored in float32 and serves a few steps, with BFGS updates from
-    their gradients.
+    They also go on while the first path's move is worth `first_tolerance` nats by itself. Many
+    paths' Fisher matrix is factored in float32. Each step renews it: among close paths it changes
+    so fast that quasi-Newton updates cost a tenth of the accuracy.
     """
     paths, residual, energy, gradient = start
     (count, size), unknowns = paths.shape, paths.size
     many, first_noise, damping = count > FEW_PATHS, _noise(target, paths, energy), 1e-4
     single, stride = new_matrix(unknowns * many, 0, np.float32)
     matrix, own_stride = new_matrix(unknowns * (not many), 0, np.float64)
-    stride = max(stride, own_stride)
-    ridge, most = first_noise / PATH_PRIOR_POWER, STEPS_PER_FISHER if many else 1
-    vectors = doubles((2 * most + 2) * stride).reshape((-1, stride))
-    shares, rounded = np.zeros(most), flat_table(2 * stride, np.float32)
-    steps, changes, downhill, work = vectors[:most], vectors[most:], vectors[-2], vectors[-1]
-    _descent(paths, gradient, ridge, downhill)
-    age = 0  # steps since the matrix was factored
+    stride, ridge = max(stride, own_stride), first_noise / PATH_PRIOR_POWER
+    vectors, rounded = doubles(3 * stride).reshape((3, stride)), flat_table(2 * stride, np.float32)
+    step, downhill, work = vectors[0], vectors[1], vectors[2]
     for _ in range(iterations):
-        if age == 0 and many:
+        _descent(paths, gradient, ridge, downhill)
+        if many:
             damping = max(damping, _LEAST_SINGLE_DAMPING)
             fill_fisher(target, paths, single, stride)
             _fill_diagonal(target.spreads, count, first_noise, damping, single, stride)
             factorise(single, stride, unknowns, unknowns)
-        elif age == 0:
-            fill_fisher(target, paths, matrix, stride)
-            _fill_diagonal(target.spreads, count, first_noise, damping, matrix, stride)
-            factorise(matrix, stride, unknowns, unknowns)
-        step, change = steps[age], changes[age]
-        for n in range(stride):
-            work[n] = change[n] = downhill[n]
-        for old in range(age - 1, -1, -1):  # the two-loop recursion
-            shares[old] = inner(steps[old], work) / inner(steps[old], changes[old])
-            for n in range(unknowns):
-                work[n] -= shares[old] * changes[old, n]
-        if many:
             for n in range(stride):
-                rounded[n] = work[n]
+                rounded[n] = downhill[n]
             substitute(single, stride, unknowns, rounded[:stride], rounded[stride:])
             for n in range(stride):
                 step[n] = rounded[stride + n]
         else:
+            fill_fisher(target, paths, matrix, stride)
+            _fill_diagonal(target.spreads, count, first_noise, damping, matrix, stride)
+            factorise(matrix, stride, unknowns, unknowns)
+            for n in range(stride):
+                work[n] = downhill[n]
             substitute(matrix, stride, unknowns, work, step)
-        for old in range(age):
-            share = shares[old] - inner(changes[old], step) / inner(steps[old], changes[old])
-            for n in range(unknowns):
-                step[n] += share * steps[old, n]
 
         gain, moved = inner(step, downhill), np.empty(paths.shape)
         for kind in range(size):
@@ -148,12 +133,8 @@ def optimise(
         trial = evaluate(target, moved)
         if trial[1] + ridge * _echo_power(moved) < energy + ridge * _echo_power(paths):
             paths, (residual, energy, gradient), damping = moved, trial, damping / 5
-            _descent(paths, gradient, ridge, downhill)
-            for n in range(unknowns):
-                change[n] -= downhill[n]
-            age = (age + 1) % most if inner(step, change) > 0.1 * gain else 0
         else:
-            damping, age = damping if age else max(10 * damping, 1e-3), 0
+            damping = max(10 * damping, 1e-3)
     return paths, residual, energy, gradient
 
 
