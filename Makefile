@@ -2,16 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-packages compiled test-lowest lint
 
 demo: .venv/.installed
 	$(BIN)/hwsync demo --force
 
-# As root or with passwordless sudo, this installs missing Debian packages with apt-get.
 test: .venv/.installed-dev
+	$(MAKE) --no-print-directory --jobs=2 test-packages compiled
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+# As root or with passwordless sudo, this installs missing Debian packages with apt-get.
+test-packages:
 	scripts/install-driver-test-deps.sh .venv
 	command -v chromium >/dev/null || scripts/install-debian-packages.sh "the browser tests" chromium
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+# Otherwise both of pytest's workers would compile the same code.
+compiled:
+	$(BIN)/python -m hwsync.estimator.precompile
 
 # The same tests, with the oldest version of each library that pyproject.toml allows.
 test-lowest:

@@ -25,10 +25,10 @@ from hwsync.estimator.links.manifolds import band_of, manifold_of
 from hwsync.estimator.links.multipath import fit_amplitudes, target_of
 
 
-def precompile() -> None:
-    """In the order in which an estimate needs them."""
-    _graph()
-    _echoes()
+def precompile(echoes_first: bool = False) -> None:
+    """An estimate needs the graph first. Of two processes, one should start at each end."""
+    for part in (_echoes, _graph) if echoes_first else (_graph, _echoes):
+        part()
 
 
 def _echoes() -> None:

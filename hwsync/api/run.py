@@ -13,6 +13,7 @@ from hwsync.api.models import ModelLike, as_model, model_files
 from hwsync.api.radios import seeded_setup
 from hwsync.api.results import Result
 from hwsync.api.run_folder import RunFolder
+from hwsync.api.warm_up import compiling_alongside
 from hwsync.estimator.core.scene import Scene
 from hwsync.estimator.precompile import precompile
 from hwsync.model.errors import InputError
@@ -100,7 +101,8 @@ def stream_run(
         inputs = [*([] if calibration is None else [calibration]), *model_files(model)]
         feed = resources.enter_context(Feed(setup, listen, Path(output).name)) if view else None
         folder = RunFolder(resources, output, setup, method, inputs, force, resume, model)
-        precompile()  # or a stage that is seldom needed would stall the run when it first is
+        with compiling_alongside():  # or a stage that is seldom needed would stall the run later
+            precompile(echoes_first=True)
 
         def estimated(numbered: Iterator[Numbered]) -> Iterator[Result]:
             for found in dataclasses.replace(method, beliefs=view).estimates(setup, numbered):
