@@ -100,7 +100,7 @@ class _Cache(caching.NullCache):
             seal, _, code = self._path(sig, target_context.codegen()).read_bytes().partition(b"\n")
             if seal == self._seal(code):
                 return self._storage.rebuild(target_context, pickle.loads(code))
-        _pin_complex_rounding()
+        _pin_shared_rounding()
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
@@ -132,16 +132,18 @@ class _Cache(caching.NullCache):
 
 
 @functools.cache
-def _pin_complex_rounding() -> None:
-    """Compile numba's complex arithmetic as EXACT.
+def _pin_shared_rounding() -> None:
+    """Compile numba's complex arithmetic and whole powers as EXACT.
 
-    A process has one copy of it, with the options of the first function that needed it. Results
+    A process has one copy of each, with the options of the first function that needed it. Results
     would thus depend on which functions had been in the cache.
     """
-    arithmetic = numba.njit(fastmath=False, error_model="numpy")(
-        lambda a, b: (a * a, a / a, abs(a), b * b, b / b, abs(b))
-    )
-    arithmetic.compile((numba.complex64, numba.complex128))
+
+    def arithmetic(a: Any, b: Any, n: int) -> Any:
+        return a * a, a / a, abs(a), a.real**n, b * b, b / b, abs(b), b.real**n
+
+    pinned = numba.njit(fastmath=False, error_model="numpy")(arithmetic)
+    pinned.compile((numba.complex64, numba.complex128, numba.int64))
 
 
 def _frozen(value: Any, package: str, seen: set[Any]) -> Iterator[bytes]:

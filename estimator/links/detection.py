@@ -231,3 +231,6 @@ def precompile(fit: PathFit, places: np.ndarray, aliases: np.ndarray) -> None:
     _separate(fit.slopes, places, 1.0)
     tried, changed = _aliases(places, aliases, aliases)
     _best_aliases(places, tried, changed, tried)
+    overlaps(fit.slopes, places)
+    flat, measured = fit.residual.flatten(), fit.target.measured.reshape(-1)
+    subtract_echoes(flat, measured, fit.target.optics, fit.paths, fit.paths.copy())

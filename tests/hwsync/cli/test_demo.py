@@ -6,7 +6,6 @@ import pytest
 
 import hwsync
 from hwsync.api import demo
-from hwsync.estimator.selfcal import passes
 from tests.support import equations as eq
 
 
@@ -60,7 +59,6 @@ def test_the_room_demo_names_its_blocked_link(hwsync_cli, brief, tmp_path):
 def test_the_selfcal_demo_leaves_a_model_that_run_takes(hwsync_cli, brief, monkeypatch, tmp_path):
     monkeypatch.setattr(demo, "_WALK", 5)
     monkeypatch.setattr(demo, "_STANDING", 1)
-    monkeypatch.setattr(passes, "_MOST_PASSES", 2)
     folder, result = tmp_path / "hwsync-demo-selfcal", hwsync_cli("demo", "--selfcal")
     assert result.exit_code == 0, result.output
     assert {path.name for path in folder.iterdir()} == set(demo.WALK_FILES)
