@@ -104,8 +104,13 @@ def release(options):
         print("Against a release: skipped; give --release")
         return
     print(f"{'Cold snapshot, median CPU time':32}{'release':>9}{'now':>11}  times faster")
-    with timer_in(options.release) as before, timer_in(Path(__file__).parents[1]) as now:
-        for label, trials in cases(options):
+    checkouts, every = (options.release, Path(__file__).parents[1]), list(cases(options))
+    for checkout in checkouts:  # apart, since a process that has compiled stays slower
+        with timer_in(checkout) as seconds:
+            for _, trials in every:
+                seconds(trials[0])
+    with timer_in(checkouts[0]) as before, timer_in(checkouts[1]) as now:
+        for label, trials in every:
             before_s, now_s = np.median([(before(it), now(it)) for it in trials][1:], axis=0)
             print(
                 f"  {f'{label}, {len(trials) - 1} runs':28}{before_s:9.3f} s{now_s:9.3f} s"
@@ -145,7 +150,7 @@ def baseline(options):
     default.estimate_snapshot(*reference_case(0))
     times_s, iterations = {name: [] for name in methods}, []
     clock = time.process_time if options.threads == 1 else time.perf_counter
-    for _ in range(max(options.runs // 10, 1)):
+    for _ in range(max(options.runs // 100, 1)):
         for name, (estimate, count) in methods.items():
             # The commands hold BLAS to one thread. The baseline has no threads but those.
             with threadpool_limits(options.threads if name == "baseline" else 1):
@@ -174,7 +179,7 @@ def main():
     )
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--release", type=Path, help="a checkout to compare with")
-    parser.add_argument("--runs", type=int, default=16, help="of each simulated case")
+    parser.add_argument("--runs", type=int, default=100, help="of each simulated case")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=1, help="for the part `baseline`")
     options = parser.parse_args()
