@@ -179,7 +179,12 @@ class Inference:
     ) -> tuple[Propagation, Modes, Solution]:
         factors, problem = self._rough(Factors.of(self.scene, fitted))
         graph = Propagation(self.scene, factors, rng, guesses).run()
-        return graph, *ranked(problem, Modes.of(joint_modes(graph)), None, gain)
+        modes, solution = ranked(problem, Modes.of(joint_modes(graph)), None, gain)
+        # A wrapped clock fits exactly as well, but the search tries only its own favourites'.
+        if self.scene.unknown.sum() <= tuning.WHOLE_GRAPH and (wraps := graph.wraps_of(modes.best)):
+            states = States(np.concatenate([modes.states().values, wraps]))
+            modes, solution = ranked(problem, Modes.of(states), None, gain)
+        return graph, modes, solution
 
     def _finish(
         self, focus: Focus, fitted: list[FittedLink], modes: Modes, hardware: Hardware

@@ -220,6 +220,14 @@ class Propagation:
         most = max(8, sum(each > log_masses[0] - _FAR_BEHIND for each in log_masses))
         return found if most >= len(log_masses) else tuple(each[:most] for each in found)
 
+    def wraps_of(self, states: States) -> list[np.ndarray]:
+        """The values of all apertures' `states`, with one clock moved by whole delay wraps."""
+        wrapped = []
+        for aperture in self.scene.free[:, CLOCK].nonzero()[0].tolist():
+            for own in self._with_wraps(aperture, states.values[aperture, None])[1:]:
+                wrapped.append(states.replacing(aperture, States(own)).values)
+        return wrapped
+
     def _with_wraps(self, aperture: int, values: np.ndarray) -> np.ndarray:
         """States, and the first with its clock up to two delay wraps away, within the prior."""
         between, coarse = self.factors_between[aperture].values(), self.factors.layout.coarse

@@ -57,7 +57,7 @@ def test_a_clock_prior_wider_than_the_wrap_is_ambiguous(rng):
     assert clocks_ns == pytest.approx(0.5e9 / eq.C + np.array([-18, 0, 18]), abs=0.02)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 18, 36])
 def test_with_two_bins_the_next_clock_wrap_is_listed(seed):
     rng, nodes = np.random.default_rng(seed), eq.reference_nodes()
     nodes["B2"].elements_m = np.zeros((1, 3))
