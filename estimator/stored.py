@@ -295,15 +295,21 @@ class StoredModel:
         return replace(phases, left_rad=left_rad, slopes=slopes, noise=noise)
 
     def sending_rad(
-        self, aperture: int, direction: np.ndarray, frequencies_hz: np.ndarray
+        self,
+        aperture: int,
+        direction: np.ndarray,
+        polarisation: np.ndarray,
+        frequencies_hz: np.ndarray,
     ) -> np.ndarray:
         """The phase that chains and antenna add towards a local direction; (frequency, element).
 
-        With patterns, it is that of the polarisation in which the array sends most that way.
+        With patterns, it is that of the field along `polarisation`, a local unit vector.
         """
         name, antenna = self.scene.names[aperture], self.antennas[aperture]
         field = self.arrays[aperture].departure(direction, frequencies_hz, None)
-        phase_rad = np.angle(field @ _polarisation(field))
+        phase_rad = np.angle(
+            field @ polarisation if self.arrays[aperture].patterns else field[..., 0]
+        )
         if self.model is None:
             return phase_rad
         if name in self._chains:
@@ -315,13 +321,6 @@ class StoredModel:
         across = carrier * (elements_m - elements_m.mean(axis=0))[:, 1:] @ bend
         baseband = wavenumber(frequencies_hz - np.mean(self.model.band_hz))
         return phase_rad + turn_rad + across - baseband[:, None] * delay_m
-
-
-def _polarisation(field: np.ndarray) -> np.ndarray:
-    """The real unit vector that takes up most of `field`, shape (frequency, element, n)."""
-    flat = field.reshape(-1, field.shape[2])
-    axis = np.linalg.eigh((flat.T @ flat.conj()).real)[1][:, -1]
-    return axis * np.sign(axis[np.abs(axis).argmax()])
 
 
 def rx_shares(factors: Factors) -> np.ndarray:

@@ -8,6 +8,7 @@ from hwsync.estimator.coherent.estimate import CarrierPhases
 from hwsync.estimator.coherent.solution import CoherentSolution
 from hwsync.estimator.core.states import States
 from hwsync.estimator.links.manifolds import wavenumber
+from hwsync.estimator.stored import StoredModel
 from hwsync.model.array_model import ArrayModel
 from hwsync.model.beam import Beam
 from hwsync.model.errors import InputError
@@ -59,11 +60,13 @@ def focus(
         raise InputError(f"No aperture can send. {' '.join(notes)}")
 
     frequencies_hz, weights, advance_s = snapshot.frequencies_hz, {}, {}
+    stored = verdict.posterior.model
+    polarisation = _polarisation(stored, solution.states, senders, target_m, frequencies_hz)
     for n, live in senders.items():
         name, state = scene.names[n], solution.states[n]
         lag_rad, _ = _paths(solution, n, state, solution.phases_rad[n], target_m, frequencies_hz)
-        lag_rad -= verdict.posterior.model.sending_rad(
-            n, state.towards(target_m)[1], frequencies_hz
+        lag_rad -= stored.sending_rad(
+            n, state.towards(target_m)[1], polarisation @ state.world_from_array, frequencies_hz
         )
         weights[name] = np.exp(1j * lag_rad) * live
         advance_s[name] = float(
@@ -98,6 +101,29 @@ def _unfit(estimate: ApertureEstimate | None, heard: np.ndarray) -> str | None:
     if not heard.any():
         return "It has no link."
     return None if estimate is None or estimate.status == "ok" else estimate.reason
+
+
+def _polarisation(
+    stored: StoredModel,
+    states: States,
+    senders: dict[int, np.ndarray],
+    target_m: np.ndarray,
+    frequencies_hz: np.ndarray,
+) -> np.ndarray:
+    """The real world unit vector along which the senders with patterns are strongest.
+
+    All must share it: an axis has two signs, and arrays that chose opposite ones would cancel.
+    """
+    coherency = np.zeros((3, 3))
+    for n, live in senders.items():
+        if stored.arrays[n].patterns:
+            distance_m, direction = states[n].towards(target_m)
+            local = stored.arrays[n].departure(direction, frequencies_hz, None)[:, live]
+            fields = local.reshape(-1, 3) @ states[n].world_from_array.T
+            own = (fields.T @ fields.conj()).real  # at a scale that each pattern file chooses
+            coherency += own / (own.trace() + 1e-30) * (live.sum() / distance_m) ** 2
+    axis = np.linalg.eigh(coherency)[1][:, -1]
+    return axis * np.sign(axis[np.abs(axis).argmax()])
 
 
 def _paths(

@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 
+from hwsync.api.setups import as_setup
 from hwsync.estimator.coherent.beam import focus
 from hwsync.model.errors import InputError
+from tests.support import antennas as an
 from tests.support import equations as eq
 from tests.support import estimates as es
 from tests.support import phases as ph
+from tests.support import walks
 from tests.support.closed_loop import close_loop
 from tests.support.simulated import simulated_setup
 
@@ -31,6 +34,23 @@ def test_the_waves_meet_in_phase_at_the_target_and_not_beside_it():
     assert ph.focused_share(beam.weights, nodes, TARGET_M) > 0.99
     assert ph.focused_share(beam.weights, nodes, TARGET_M + np.array([0.02, 0, 0])) < 0.4
     assert 0.99 < beam.gain_low < beam.gain < 1
+
+
+@pytest.mark.parametrize(
+    ("orientation_deg", "target_m"),
+    [([-158, 20, 195], TARGET_M), ([-158, 50, 0], [-0.2, -0.3, 0.6])],
+    ids=["upside down", "target far above the boresight"],
+)
+def test_polarised_arrays_add_up_however_one_is_mounted(tmp_path, orientation_deg, target_m):
+    rng, nodes, target_m = np.random.default_rng(0), eq.reference_nodes(), np.array(target_m)
+    nodes["B3"].orientation_deg = np.array(orientation_deg, float)
+    nodes = an.with_antennas(ph.with_phases(nodes, rng), "yagi", built=False)
+    patterns = {"patterns": an.array("yagi").write_patterns(tmp_path / "design.npz")}
+    setup = as_setup(an.setup_table(nodes, patterns))
+    snapshot = ph.vouched_snapshot(ph.channels(nodes, rng, 20.0, an.free_channel))
+    beam = focus(setup, snapshot, target_m, rng)
+    assert list(beam.weights) == list(nodes)
+    assert walks.delivered(nodes, beam.weights, target_m) > 0.98
 
 
 def test_the_advance_is_the_flight_less_the_clock_offset():
