@@ -110,18 +110,19 @@ def _polarisation(
     target_m: np.ndarray,
     frequencies_hz: np.ndarray,
 ) -> np.ndarray:
-    """The real world unit vector along which the senders with patterns are strongest.
+    """The real world unit vector nearest to the fields that the senders with patterns deliver.
 
     All must share it: an axis has two signs, and arrays that chose opposite ones would cancel.
+    Each counts alike, or one near the target could choose an axis across all the others' fields.
     """
     coherency = np.zeros((3, 3))
     for n, live in senders.items():
         if stored.arrays[n].patterns:
-            distance_m, direction = states[n].towards(target_m)
+            _, direction = states[n].towards(target_m)
             local = stored.arrays[n].departure(direction, frequencies_hz, None)[:, live]
             fields = local.reshape(-1, 3) @ states[n].world_from_array.T
             own = (fields.T @ fields.conj()).real  # at a scale that each pattern file chooses
-            coherency += own / (own.trace() + 1e-30) * (live.sum() / distance_m) ** 2
+            coherency += own / (own.trace() + 1e-30)
     axis = np.linalg.eigh(coherency)[1][:, -1]
     return axis * np.sign(axis[np.abs(axis).argmax()])
 
