@@ -106,7 +106,8 @@ def shape_of(
 ) -> Nuisance:
     """How a cause enters the factors at a scale of one, given their linearisation in one mode."""
     count, ends = len(factors), factors.ends
-    if (block := _OF_ONE_LINK.get(cause)) is not None:
+    if not CAUSES[cause].shared:
+        block = _OF_ONE_LINK[cause]
         columns = np.arange(count * block.shape[1]).reshape(count, -1)
         return Nuisance(block[None].repeat(count, axis=0), columns, columns.size)
 

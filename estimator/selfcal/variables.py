@@ -172,7 +172,7 @@ class Variables:
                 for cause, numbers in SURVEYS.items():
                     if block := self.blocks.get((cause, name)):
                         given = by_end[factor, :, end] * scene.surveyed[aperture]
-                        shape[:FEATURES, block] += given[:, np.r_[numbers]]
+                        shape[:FEATURES, block] += given[:, numbers]
         return shapes
 
     def survey_steps(self, scene: Scene) -> np.ndarray:
